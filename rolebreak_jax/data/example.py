@@ -1,0 +1,55 @@
+"""What every benchmark reader yields."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from PIL import Image
+
+# What one sample is: a forced Yes or No, an object named in a caption, or a labelled span.
+Unit = Literal["answer", "mention", "span"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Span:
+    """Characters `start:end` of a response."""
+
+    start: int
+    end: int
+    hallucinated: bool
+    category: str = ""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Example:
+    """One prompt about one image. Exactly one of `truth`, `response` and `objects` is set."""
+
+    id: str  # Unique within its benchmark, across subsets.
+    image_id: str  # The image's name. Splits and prefix sharing group by it.
+    prompt: str  # Complete: any answer instruction is already there.
+    origin: str  # File and row, for messages.
+    subset: str = ""  # Each subset is evaluated with its own probe.
+    kind: str = ""  # Results are broken down by it: AMBER's question types.
+    category: str = ""  # The object asked about, where known.
+    truth: bool | None = None  # The right answer to a yes/no question.
+    response: str | None = None  # A response to force, labelled by `spans`.
+    spans: tuple[Span, ...] = ()
+    objects: frozenset[str] | None = None  # Categories present, to label a generated caption.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Benchmark:
+    """Examples in file order, and the way to their images."""
+
+    name: str
+    unit: Unit
+    examples: tuple[Example, ...]
+    # Image id to an RGB image, or to a passage for the `text` family. Safe across threads.
+    # None if neither images nor contexts were given.
+    evidence: Callable[[str], Image.Image | str] | None
+    # JSON values that shape the samples, saved with the features. No paths: folders move.
+    settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    # For the `mention` unit: the synonym list in CHAIR's format, or None for the built-in one.
+    synonyms: str | None = None
+    # Reason to count, for what the files hold but the benchmark does not score.
+    left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)

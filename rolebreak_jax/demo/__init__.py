@@ -1,0 +1,1 @@
+"""Drawn scenes and the small model trained on them."""

@@ -1,0 +1,1 @@
+"""From examples to allocations, and the feature store that holds them."""

@@ -1,0 +1,1 @@
+"""Flax NNX ports of the supported models, and their loading."""

@@ -1,0 +1,81 @@
+"""Reads and all-or-nothing writes under a workdir, on a disk or on object storage."""
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from typing import IO, Any
+
+from etils import epath
+
+from rolebreak_jax.errors import RoleBreakError
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: PathLike) -> epath.Path:
+    # A shell leaves the tilde in `--workdir=~/runs` alone.
+    return epath.Path(os.path.expanduser(os.fspath(path)))
+
+
+def is_remote(path: PathLike) -> bool:
+    return "://" in os.fspath(path)
+
+
+@contextlib.contextmanager
+def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
+    """Opens a file that appears under `path` only once it is complete.
+
+    With `overwrite=False`, a file that is there already wins, even one written meanwhile.
+    """
+    target = as_path(path)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            if not is_remote(target):
+                file.flush()
+                os.fsync(file.fileno())
+        if overwrite:
+            partial.replace(target)
+        else:
+            _rename_unless_present(partial, target)
+    except OSError as error:
+        raise RoleBreakError(f"Cannot write {target}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def _rename_unless_present(source: epath.Path, target: epath.Path) -> None:
+    if not is_remote(target):
+        # A hard link fails if the name is taken, in one step. Some file systems have none.
+        with contextlib.suppress(OSError):
+            os.link(source, target)
+    if not target.exists():
+        source.replace(target)
+
+
+def write_text(path: PathLike, text: str, *, overwrite: bool = True) -> None:
+    with writing(path, overwrite=overwrite) as file:
+        file.write(text.encode("utf-8"))
+
+
+def write_json(path: PathLike, value: Any, *, overwrite: bool = True) -> None:
+    text = json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False)
+    write_text(path, text + "\n", overwrite=overwrite)
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """A JSON object, in any of the encodings that JSON allows."""
+    try:
+        value = json.loads(as_path(path).read_bytes())
+    except OSError as error:
+        raise RoleBreakError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise RoleBreakError(f"{path} is not valid JSON: {error}.") from error
+    if not isinstance(value, dict):
+        raise RoleBreakError(f"{path} should hold a JSON object, not a {type(value).__name__}.")
+    return value
