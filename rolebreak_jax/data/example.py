@@ -8,6 +8,8 @@ from PIL import Image
 
 # What one sample is: a forced Yes or No, an object named in a caption, or a labelled span.
 Unit = Literal["answer", "mention", "span"]
+# For each thing that the files hold but the benchmark does not score: its image, and the reason.
+LeftOut = list[tuple[str, str]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
