@@ -1,0 +1,48 @@
+"""Reduces attention rows to the four shares and to the other per-head measurements."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import entr
+from jax.typing import ArrayLike
+
+from rolebreak_jax.models.precision import product
+from rolebreak_jax.models.sequence import IMAGE
+
+
+def pool_attention(weights: ArrayLike, sources: ArrayLike) -> jax.Array:
+    """Sums attention weights [..., S] by source [S] into float32 shares [..., 4].
+
+    Sources are 0 (system), 1 (image), 2 (user text) and 3 (the response). A key with any other
+    value, such as -1 for padding, is left out. Works under jit, vmap and grad.
+    """
+    return product("...S,SG->...G", jnp.asarray(weights), jax.nn.one_hot(sources, 4))
+
+
+def measure(
+    weights: jax.Array,
+    visible: jax.Array,
+    sources: jax.Array,
+    cells: jax.Array,
+    channels: tuple[str, ...],
+    cell_count: int,
+) -> dict[str, jax.Array]:
+    """One sequence's weights [H, R, S] and visible [R, S] -> the named channels, [H, R, ...]."""
+    shares = pool_attention(weights, sources)
+    on_image = visible & (sources == IMAGE)
+
+    def within_image() -> jax.Array:
+        total = jnp.maximum(shares[..., IMAGE, None], jnp.finfo(jnp.float32).tiny)
+        return jnp.where(on_image, weights, 0) / total
+
+    formulas = {
+        "allocations": lambda: shares,
+        "image_entropy": lambda: (
+            entr(within_image()).sum(-1) / jnp.log(jnp.maximum(on_image.sum(-1), 2))
+        ),
+        "image_peak": lambda: within_image().max(-1),
+        "attention_kl": lambda: jnp.log(jnp.maximum(visible.sum(-1), 1)) - entr(weights).sum(-1),
+        "image_attention": lambda: product(
+            "HRS,SP->HRP", weights, jax.nn.one_hot(cells, cell_count)
+        ).astype(jnp.float16),
+    }
+    return {name: formulas[name]() for name in channels if name in formulas}

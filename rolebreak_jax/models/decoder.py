@@ -1,0 +1,169 @@
+"""The one decoder behind every family: prefill a prefix once, then extend it."""
+
+import functools
+from typing import Any
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from rolebreak_jax.models.attention import Attention, Channels, KeyValues
+from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
+from rolebreak_jax.models.delta import GatedDeltaNet
+from rolebreak_jax.models.layers import Embedding, Linear, RMSNorm, activate, stacked
+from rolebreak_jax.models.precision import product
+from rolebreak_jax.models.sequence import NONE, Cache, Context, Tokens, Tree
+
+
+@flax.struct.dataclass
+class Extension:
+    hidden: jax.Array  # [B, R, D], after the final norm.
+    channels: Channels  # [B, R, L, H, ...] each.
+    added: Cache  # The new tokens alone, for `append`.
+
+
+class GatedMLP(nnx.Module):
+    def __init__(self, config: DecoderConfig):
+        self.gate_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
+        self.up_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
+        self.down_proj = Linear(config.mlp_width, config.width, bias=config.mlp_bias)
+        self.activation = config.activation
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.down_proj(activate(self.activation, self.gate_proj(x)) * self.up_proj(x))
+
+
+class Block(nnx.Module):
+    def __init__(self, config: DecoderConfig, kind: str):
+        norm = functools.partial(RMSNorm, config.width, config.eps, offset=config.norm_offset)
+        self.input_layernorm, self.post_attention_layernorm = norm(), norm()
+        self.self_attn = Attention(config) if kind == FULL else None
+        self.linear_attn = None if kind == FULL else GatedDeltaNet(config)
+        self.mlp = GatedMLP(config)
+
+    def __call__(
+        self, x: jax.Array, past: Any, context: Context
+    ) -> tuple[jax.Array, Any, Channels]:
+        mixer = self.linear_attn if self.self_attn is None else self.self_attn
+        assert mixer is not None
+        mixed, new, channels = mixer(self.input_layernorm(x), past, context)
+        x += mixed
+        return x + self.mlp(self.post_attention_layernorm(x)), new, channels
+
+
+class Decoder(nnx.Module):
+    """`evidence` is an encoder's output, [B, slots, 1 + deep, D]: for each image token, its
+    embedding and what is added to it after each of the first `deep` layers (DeepStack).
+    """
+
+    def __init__(self, config: DecoderConfig):
+        period = len(config.pattern)
+        self.embed_tokens = Embedding(config.vocabulary, config.width)
+        self.layers = nnx.List(
+            stacked(Block(config, kind), range(first, period * config.repeats, period))
+            for first, kind in enumerate(config.pattern)
+        )
+        self.norm = RMSNorm(config.width, config.eps, offset=config.norm_offset)
+        self.lm_head = None if config.tied else Linear(config.width, config.vocabulary, bias=False)
+        self.config = config
+
+    def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
+        """Runs a prefix, measuring nothing, into a cache of `capacity` slots."""
+        batch, length = tokens.ids.shape
+        cache = self.extend(None, tokens, evidence, Tree.chain(batch, length)).added
+
+        def widen(array: jax.Array, axis: int, fill: int = 0) -> jax.Array:
+            widths = [(0, capacity - length if i == axis else 0) for i in range(array.ndim)]
+            return jnp.pad(array, widths, constant_values=fill)
+
+        layers = tuple(
+            jax.tree.map(lambda a: widen(a, 3), layer) if isinstance(layer, KeyValues) else layer
+            for layer in cache.layers
+        )
+        return Cache(layers, widen(cache.sources, 1, NONE), widen(cache.cells, 1, NONE))
+
+    def extend(
+        self,
+        cache: Cache | None,
+        tokens: Tokens,
+        evidence: jax.Array | None,
+        tree: Tree,
+        rows: jax.Array | None = None,
+        channels: tuple[str, ...] = (),
+        cell_count: int = 0,
+    ) -> Extension:
+        """Runs a tree of tokens after the cached ones, and measures `channels` at `rows` [B, R].
+
+        The cache is only read. With recurrent layers and no cache, the tree must be a chain.
+        """
+        before = [] if cache is None else [cache]
+        context = Context(
+            angles=self.config.rotary.angles(tokens.positions),
+            tree=tree,
+            sources=jnp.concatenate([part.sources for part in (*before, tokens)], 1),
+            cells=jnp.concatenate([part.cells for part in (*before, tokens)], 1),
+            rows=rows,
+            channels=channels,
+            cell_count=cell_count,
+        )
+        x, deep = self._embed(tokens, evidence)
+        period = len(self.layers)
+
+        def run_pattern(x: jax.Array, inputs: tuple[Any, ...]) -> tuple[jax.Array, Any]:
+            repeat, blocks, pasts = inputs
+            added, measured = [], []
+            for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
+                x, new, found = block(x, past, context)
+                if deep is not None:
+                    x += deep.at[repeat * period + offset].get(mode="fill", fill_value=0)
+                added.append(new)
+                measured += [found] if found else []
+            return x, (tuple(added), measured)
+
+        pasts = (None,) * period if cache is None else cache.layers
+        inputs = (jnp.arange(self.config.repeats), tuple(self.layers), pasts)
+        x, (added, measured) = jax.lax.scan(run_pattern, x, inputs)
+        if rows is not None:
+            x = jnp.take_along_axis(x, rows[..., None], 1)
+        return Extension(
+            hidden=self.norm(x),
+            channels=jax.tree.map(_by_layer, *measured) if measured else {},
+            added=Cache(added, tokens.sources, tokens.cells),
+        )
+
+    def logits(self, hidden: jax.Array) -> jax.Array:
+        """[..., D] -> [..., V]."""
+        head = self.embed_tokens if self.lm_head is None else self.lm_head
+        return product("...D,VD->...V", hidden, head.weight.get_value())
+
+    def _embed(
+        self, tokens: Tokens, evidence: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """Input embeddings [B, T, D], and the DeepStack additions [deep, B, T, D] if any."""
+        x = self.embed_tokens(tokens.ids)
+        if evidence is None:
+            return x, None
+        is_image = (tokens.slots != NONE)[..., None]
+        placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
+        deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
+        return jnp.where(is_image, placed[0], x), deep
+
+
+def _by_layer(*per_offset: jax.Array) -> jax.Array:
+    """[repeats, B, R, ...] for each attention layer of the pattern -> [B, R, L, ...]."""
+    layers = jnp.stack(per_offset, 1).reshape(-1, *per_offset[0].shape[1:])
+    return jnp.moveaxis(layers, 0, 2)
+
+
+def append(cache: Cache, added: Cache, slot: jax.Array) -> Cache:
+    """Writes a chain of new tokens into the cache from `slot` on."""
+
+    def write(old: jax.Array, new: jax.Array, axis: int) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(old, new, slot, axis)
+
+    layers = tuple(
+        jax.tree.map(lambda a, b: write(a, b, 3), old, new) if isinstance(new, KeyValues) else new
+        for old, new in zip(cache.layers, added.layers, strict=True)
+    )
+    return Cache(layers, write(cache.sources, added.sources, 1), write(cache.cells, added.cells, 1))

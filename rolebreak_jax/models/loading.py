@@ -1,0 +1,139 @@
+"""From a folder or hub id to a model that is ready to run."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from typing import Any
+
+from rolebreak_jax import storage
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.checkpoint import ModelFiles, Tensors
+from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.family import Family, Network
+from rolebreak_jax.models.llava import Llava
+from rolebreak_jax.models.precision import STORED_TYPES
+from rolebreak_jax.models.text import Text
+from rolebreak_jax.models.weights import Naming, Weights
+
+# By config.json's `model_type`.
+_FAMILIES: dict[str, type[Family]] = {
+    "llava": Llava,
+    "llama": Text,
+    "qwen3": Text,
+}
+# Buffers that older checkpoints saved, and that we compute.
+_BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
+
+
+def read_family(files: ModelFiles, options: dict[str, Any]) -> Family:
+    """The family that config.json describes. Refuses what we cannot run, with what to use."""
+    path = files.folder / "config.json"
+    raw = storage.read_json(path)
+    kind = str(raw.get("model_type"))
+    parts = [raw, raw.get("text_config") or {}]
+    if "mm_vision_tower" in raw or "LlavaLlamaForCausalLM" in (raw.get("architectures") or []):
+        raise RoleBreakError(
+            f"{files.name} is in the original LLaVA format. Use the same weights in transformers' "
+            "format: llava-hf/llava-1.5-7b-hf or llava-hf/llava-1.5-13b-hf."
+        )
+    if any(part.get("quantization_config") or part.get("quantization") for part in parts):
+        raise RoleBreakError(
+            f"{files.name} is quantised. Use the checkpoint that it was made from, in bfloat16."
+        )
+    if "moe" in kind or any(p.get("num_experts") or p.get("num_local_experts") for p in parts):
+        raise RoleBreakError(
+            f"{files.name} is a mixture of experts, which is not implemented. Use a dense model, "
+            "such as Qwen/Qwen3-VL-8B-Instruct or Qwen/Qwen3.5-9B."
+        )
+    if kind not in _FAMILIES:
+        raise RoleBreakError(
+            f"{path} has model_type {kind!r}. Use a checkpoint of one of these types: "
+            f"{', '.join(_FAMILIES)}."
+        )
+    try:
+        config = _FAMILIES[kind].read_config(raw)
+    # The config classes validate their fields with errors of several kinds.
+    except Exception as error:
+        raise RoleBreakError(f"{path} is not valid: {' '.join(str(error).split())}") from error
+    return _FAMILIES[kind](files.folder, config, options)
+
+
+def checkpoint_naming(family: Family) -> Naming:
+    """The family's table of names, with what any checkpoint may also hold."""
+    naming = family.naming()
+    tied = (r"lm_head\.weight$",) if family.decoder_config.tied else ()
+    return dataclasses.replace(naming, ignored=naming.ignored + _BUFFERS + tied)
+
+
+class Model:
+    """A checked checkpoint. Its weights are read when `network` is first used."""
+
+    def __init__(self, folder_or_hub_id: storage.PathLike, dtype: str, options: dict[str, Any]):
+        if dtype not in STORED_TYPES:
+            raise RoleBreakError(f"dtype is {' or '.join(map(repr, STORED_TYPES))}, not {dtype!r}.")
+        files = ModelFiles(folder_or_hub_id)
+        self.name, self.dtype, self.devices = files.name, dtype, Devices()
+        self.family = read_family(files, {k: v for k, v in options.items() if v is not None})
+        # Stores and probes record this, and accept only a model that gives the same.
+        self.prompt_identity = {
+            "template": self.family.prompt_format.describe(),
+            "options": self.family.options,
+            "pixels": self.family.preprocessing(),
+        }
+        tensors = Tensors(files.weight_files())
+        self._weights = Weights(self.family.network, checkpoint_naming(self.family), tensors)
+
+    @functools.cached_property
+    def network(self) -> Network:
+        return self._weights.load(self.family.network, self.dtype, self.devices.replicate)
+
+    @functools.cached_property
+    def identity(self) -> dict[str, Any]:
+        """Stores and probes record this. Neither the folder's place nor `dtype` changes it."""
+        config = self.family.decoder_config
+        theta = float(self.family.config.get_text_config().rope_parameters["rope_theta"])
+        basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
+        return {
+            "name": self.name,
+            "family": self.family.name,
+            "fingerprint": hashlib.sha256(basis.encode()).hexdigest()[:16],
+            "layers": config.attention_layers,
+            "heads": config.heads,
+            "width": config.width,
+            "vocabulary": config.vocabulary,
+        }
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, family={self.family.name!r}, dtype={self.dtype!r})"
+
+
+def load_model(
+    folder_or_hub_id: storage.PathLike,
+    dtype: str = "float32",
+    *,
+    system_prompt: str | None = None,
+    preprocessing: str | None = None,
+    max_pixels: int | None = None,
+    passage_intro: str | None = None,
+) -> Model:
+    """Loads a checkpoint in Hugging Face format onto every local device.
+
+    Args:
+      folder_or_hub_id: The family is read from its config.json.
+      dtype: "float32" or "bfloat16", for weights and matrix products. Scores, softmax and pooling
+        are float32 either way.
+      system_prompt: Replaces the family's system text; "" removes it.
+      preprocessing: For LLaVA, "crop" (the hub's way) or "pad" (the original code's).
+      max_pixels: For the Qwen families, larger images are scaled down to this area.
+      passage_intro: For the `text` family, the words before the passage.
+    """
+    options = {
+        "system_prompt": system_prompt,
+        "preprocessing": preprocessing,
+        "max_pixels": max_pixels,
+        "passage_intro": passage_intro,
+    }
+    model = Model(folder_or_hub_id, dtype, options)
+    _ = model.network
+    return model

@@ -1,0 +1,66 @@
+"""Rotary position embeddings, with one or several position axes."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rolebreak_jax.errors import RoleBreakError
+
+Angles = tuple[jax.Array, jax.Array]  # Cosines and sines, [B, 1, T, frequencies].
+
+
+@dataclasses.dataclass(frozen=True)
+class Rotary:
+    frequencies: tuple[float, ...]
+    axes: tuple[int, ...]  # The position axis that drives each frequency.
+
+    def angles(self, positions: jax.Array) -> Angles:
+        """Positions are [B, T, axes]."""
+        phase = positions[:, None, :, np.array(self.axes)] * np.float32(self.frequencies)
+        return jnp.cos(phase), jnp.sin(phase)
+
+
+def rotate(x: jax.Array, angles: Angles) -> jax.Array:
+    """Rotates [B, H, T, d]. Feature i pairs with i + frequencies; any further ones pass through."""
+    cos, sin = angles
+    first, second, rest = jnp.split(x, [cos.shape[-1], 2 * cos.shape[-1]], -1)
+    return jnp.concatenate([first * cos - second * sin, second * cos + first * sin, rest], -1)
+
+
+def _frequencies(count: int, base: float) -> np.ndarray:
+    # In float32, as the models were trained: at large positions the rounding shows.
+    return 1 / np.float32(base) ** (np.arange(count, dtype=np.float32) / count)
+
+
+def grid_rotary(head_width: int, base: float) -> Rotary:
+    """For a vision tower: half of the frequencies follow a patch's row, and half its column."""
+    count = head_width // 4
+    return Rotary(tuple(_frequencies(count, base).tolist()) * 2, (0,) * count + (1,) * count)
+
+
+def text_rotary(head_width: int, options: dict[str, Any]) -> Rotary:
+    """For a decoder, from a config's `rope_parameters`. Its axes are time, row and column."""
+    count = int(head_width * options.get("partial_rotary_factor", 1.0)) // 2
+    frequencies = _frequencies(count, options["rope_theta"])
+    kind = options.get("rope_type", "default")
+    if kind == "linear":
+        frequencies /= options["factor"]
+    elif kind == "llama3":
+        # Slow frequencies are divided by the factor, fast ones kept, and those between blended.
+        turns = options["original_max_position_embeddings"] * frequencies / (2 * np.pi)
+        kept = np.interp(turns, [options["low_freq_factor"], options["high_freq_factor"]], [0, 1])
+        frequencies = frequencies * (kept + (1 - kept) / options["factor"])
+    elif kind != "default":
+        raise RoleBreakError(
+            f"config.json sets rope_type={kind!r}, which is not implemented. "
+            "Supported: 'default', 'linear', 'llama3'."
+        )
+    if not options.get("mrope_interleaved", True):
+        raise RoleBreakError("config.json sets mrope_interleaved=False, which is not implemented.")
+    # The axes take turns; once the row's or the column's share is used up, time takes its turn.
+    shares = options.get("mrope_section", (count, 0, 0))
+    axes = tuple(i % 3 if i // 3 < shares[i % 3] else 0 for i in range(count))
+    return Rotary(tuple(frequencies.tolist()), axes)

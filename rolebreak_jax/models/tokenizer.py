@@ -1,0 +1,82 @@
+"""A checkpoint's tokenizer, changed so that only we can write its control tokens."""
+
+import json
+import re
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tokenizers
+import transformers
+
+from rolebreak_jax.errors import RoleBreakError
+
+
+def load_tokenizer(folder: Path) -> Any:
+    try:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+    # The Rust backend raises a bare Exception for a damaged file.
+    except Exception as error:
+        reason = str(error).strip().splitlines()[0]
+        raise RoleBreakError(f"Cannot load the tokenizer in {folder}: {reason}") from error
+    # Without its files, transformers builds a tokenizer that knows only the control tokens.
+    if len(tokenizer) <= len(tokenizer.added_tokens_decoder) + 1:
+        raise RoleBreakError(f"{folder} has no tokenizer vocabulary, such as tokenizer.json.")
+    return tokenizer
+
+
+class Tokenizer:
+    """`<image>` or `</s>` in a text is plain text, unless it went through `as_control` first.
+
+    The control tokens are renamed with a random prefix rather than cut out, so that a prompt is
+    still tokenised as one string, exactly as transformers would.
+    """
+
+    def __init__(self, original: Any):
+        self._original: tokenizers.Tokenizer = original.backend_tokenizer
+        self._mark = f"\ue000{uuid.uuid4().hex}"
+        state = json.loads(self._original.to_str())
+        controls = {token["content"]: token["id"] for token in state["added_tokens"]}
+        for token in state["added_tokens"]:
+            token["content"] = self._mark + token["content"]
+        state |= {"truncation": None, "padding": None, "post_processor": None}
+        self._guarded = tokenizers.Tokenizer.from_str(json.dumps(state))
+        self._real_id = {self._guarded.token_to_id(self._mark + c): i for c, i in controls.items()}
+        longest_first = sorted(controls, key=len, reverse=True)
+        self._control = re.compile("|".join(map(re.escape, longest_first)) or "(?!)")
+
+    def as_control(self, template: str) -> str:
+        return self._control.sub(lambda found: self._mark + found[0], template)
+
+    def encode(self, text: str) -> tuple[list[int], np.ndarray]:
+        """Token ids, and each token's character range [T, 2]."""
+        try:
+            encoding = self._guarded.encode(text, add_special_tokens=False)
+        except (TypeError, UnicodeError) as error:
+            raise RoleBreakError("The text is not valid Unicode: check its encoding.") from error
+        ids = [self._real_id.get(token, token) for token in encoding.ids]
+        return ids, np.array(encoding.offsets, np.int64).reshape(-1, 2)
+
+    def text(self, ids: Sequence[int]) -> str:
+        return self._original.decode(list(ids))
+
+    def decode(self, ids: Sequence[int]) -> tuple[str, np.ndarray]:
+        """Generated ids -> their text, without leading spaces, and character ranges [T, 2].
+
+        Tokenising the text again could give other ids, so the ranges come from decoding each
+        beginning in turn. A token that holds only part of a character has an empty range.
+        """
+        beginnings = self._original.decode_batch([list(ids[:n]) for n in range(len(ids) + 1)])
+        whole = beginnings[-1]
+        text = whole.lstrip()
+        agreed = [_shared_length(part, whole) for part in beginnings]
+        edges = np.maximum(np.maximum.accumulate(agreed) - (len(whole) - len(text)), 0)
+        return text, np.stack([edges[:-1], edges[1:]], 1)
+
+
+def _shared_length(part: str, whole: str) -> int:
+    while not whole.startswith(part):
+        part = part[:-1]
+    return len(part)
