@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
+import itertools
 import os
-import posixpath
 import re
 from collections.abc import Callable, Sequence
 
@@ -104,7 +104,7 @@ def load_benchmark(
     source: evidence.Images | evidence.Passages | None = None
     if contexts:
         source = evidence.Passages(contexts)
-    elif images or embedded:
+    elif images or embedded or len(own) == len(ordered):
         source = evidence.Images(images or None, own | embedded)
     return Benchmark(
         name=name,
@@ -147,9 +147,10 @@ def _image_ids(written: Sequence[str]) -> dict[str, str]:
     paths lose the folder that they share, so that moving it changes nothing.
     """
     distinct = list(dict.fromkeys(written))
-    folders = [posixpath.dirname(name).rstrip("/") + "/" for name in distinct if _is_absolute(name)]
-    shared = os.path.commonprefix(folders).rpartition("/")[0] + "/"
-    short = {name: name.removeprefix(shared) for name in distinct}
+    folders = [name.split("/")[:-1] for name in distinct if _is_absolute(name)]
+    levels = zip(*folders, strict=False)
+    depth = len(list(itertools.takewhile(lambda level: len(set(level)) == 1, levels)))
+    short = {name: name.split("/", depth)[-1] if _is_absolute(name) else name for name in distinct}
     if len(set(short.values())) < len(short):
         short = {name: name for name in distinct}
     first: dict[str, str] = {}

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.resources
 import re
+import unicodedata
 
 from rolebreak_jax.data import files
 from rolebreak_jax.errors import RoleBreakError
@@ -71,7 +72,7 @@ class Lexicon:
 
     def category(self, name: str) -> str | None:
         """The category that a word or phrase belongs to."""
-        return self._categories.get(" ".join(name.lower().split())) or None
+        return self._categories.get(" ".join(_folded(name).split())) or None
 
     def find(self, caption: str) -> list[Mention]:
         """Every mention in order, repeats included."""
@@ -82,10 +83,10 @@ class Lexicon:
         index = 0
         while index < len(words):
             first = last = words[index]
-            phrase = first[0].lower()
+            phrase = _folded(first[0])
             index += 1
             if index < len(words) and caption[first.end() : words[index].start()].isspace():
-                pair = f"{phrase} {words[index][0].lower()}"
+                pair = f"{phrase} {_folded(words[index][0])}"
                 if pair in self._categories:
                     phrase, last = pair, words[index]
                     index += 1
@@ -118,7 +119,7 @@ def _parse(text: str, origin: str) -> list[list[str]]:
     owners: dict[str, str] = {}
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
         cells = (" ".join(cell.strip().strip('"').split()) for cell in re.split("[,;\t]", line))
-        entries = list(dict.fromkeys(cell.lower() for cell in cells if cell))
+        entries = list(dict.fromkeys(_folded(cell) for cell in cells if cell))
         if not entries or entries[0].startswith("#"):
             continue
         for entry in entries:
@@ -136,6 +137,10 @@ def _parse(text: str, origin: str) -> list[list[str]]:
     if not lines:
         raise RoleBreakError(f"{origin} has no categories.")
     return lines
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFC", word.lower())
 
 
 def _plurals(noun: str) -> list[str]:

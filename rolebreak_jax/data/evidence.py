@@ -28,9 +28,15 @@ _COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jp
 def image_name(record: records.Record, *columns: str) -> str:
     """The row's image, with forward slashes on every system."""
     name = record.identifier(*(columns or records.IMAGE)).replace("\\", "/")
-    if not name.isprintable() and re.search(r"[\x00-\x1f\x7f]", name):
+    if re.search(r"[\x00-\x1f\x7f]", name):
         raise record.error(f"the image name {files.quoted(name)} has a control character.")
+    if is_coco_name(name) and "." not in name:
+        name += ".jpg"  # The hub's copy of POPE leaves the suffix off.
     return name if "://" in name else posixpath.normpath(name)
+
+
+def is_coco_name(name: str) -> bool:
+    return bool(_COCO_NAME.fullmatch(name))
 
 
 def image_key(name: str) -> str:
@@ -69,12 +75,14 @@ class Images:
             raise RoleBreakError(f"{name} is an address. Download the image and name its file.")
         if self._folder is None:
             raise RoleBreakError(f"{name} is not in the dataset. Give its folder with --images.")
-        path = self._folder / name
+        path = as_path(name) if name.startswith("~/") else self._folder / name
         if _exists(path):
             return path
-        matches = self._index(path.parent).get(_loose_key(path.name), [])
+        index = self._index(path.parent)
+        # COCO's own tools call an image by its bare number.
+        matches = index.get(_loose_key(path.name)) or index.get(_loose_key(path.name.zfill(12)), [])
         # COCO's names are unique across its folders, so any copy will do.
-        if len(matches) > 1 and not _COCO_NAME.fullmatch(path.name):
+        if len(matches) > 1 and not is_coco_name(path.name):
             raise RoleBreakError(f"{path} could be any of {some_of(m.name for m in matches)}.")
         if not matches:
             raise RoleBreakError(f"{path} is missing.")
@@ -138,7 +146,7 @@ def _keys(file_name: str) -> set[str]:
 def _exists(path: epath.Path) -> bool:
     try:
         return path.exists()
-    except OSError:
+    except (OSError, ValueError):
         return False
 
 

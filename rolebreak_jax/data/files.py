@@ -49,7 +49,7 @@ def read_text(path: PathLike) -> str:
             raise RoleBreakError(f"{path} {advice}.")
     encoding = json.detect_encoding(data)
     try:
-        return data.decode(encoding).lstrip("\ufeff")
+        text = data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         # Nothing in a file says which legacy code page it uses, so none is guessed.
         line = error.object.count(b"\n", 0, error.start) + 1
@@ -57,6 +57,10 @@ def read_text(path: PathLike) -> str:
             f"{path}, line {line}: byte 0x{error.object[error.start]:02x} is not valid "
             f"{error.encoding.upper()}. Save the file as UTF-8 text."
         ) from error
+    # Text copied from a Markdown page comes with its fence. The line stays, for the numbering.
+    if text.startswith("```") and text.rstrip().endswith("\n```"):
+        return text[text.index("\n") :].rstrip().removesuffix("```")
+    return text
 
 
 def parse_json(text: str, path: PathLike, *, drop: Collection[str] = ()) -> list[tuple[int, Any]]:

@@ -47,6 +47,7 @@ def verify_image(source: PathLike | bytes, *, name: str | None = None) -> None:
     with _opened(source, name) as image:
         image.draft(None, (1, 1))
         image.load()
+        _to_rgb(image)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,6 @@ from rolebreak_jax.data.evidence import image_name
 from rolebreak_jax.data.example import Example, LeftOut
 from rolebreak_jax.data.records import Record
 from rolebreak_jax.data.tables import Table
-from rolebreak_jax.errors import RoleBreakError
 
 ANSWER_INSTRUCTION = "Answer the question using a single word or phrase."
 
@@ -66,9 +65,10 @@ def read_amber(tables: Sequence[Table], instruction: str) -> tuple[list[Example]
                     raise row.error(f"its id is also that of {first.origin}.")
     if not queries or not answers:
         missing = "annotations.json" if queries else "query/query_all.json"
-        raise RoleBreakError(
-            f"AMBER keeps its questions and its answers in two files, and {missing} was not "
-            "given. Use --annotations=query/query_all.json,annotations.json."
+        first = queries[0] if queries else next(iter(answers.values()))
+        raise first.error(
+            f"there is no {'truth' if queries else 'query'!r}. AMBER comes in two files, and "
+            f"{missing} was not given. Use --annotations=query/query_all.json,annotations.json."
         )
 
     examples, left_out = [], []

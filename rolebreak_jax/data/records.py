@@ -6,6 +6,7 @@ import io
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -49,7 +50,10 @@ class Record:
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that has a value."""
-        return next((name for name in names if not _is_blank(self.fields.get(name))), None)
+        for name in names:
+            if not _is_blank(self.fields.get(name)):
+                return name
+        return None
 
     def require(self, *names: str) -> str:
         if found := self.find(*names):
@@ -76,6 +80,8 @@ class Record:
 
     def identifier(self, *names: str, default: str | None = None) -> str:
         """An id, the same whether it was saved as 7, "7" or 7.0."""
+        if type(number := self.fields.get(names[0])) is int:
+            return str(number)
         return re.sub(r"^(\d+)\.0+$", r"\1", self.text(*names, default=default))
 
     def integer(self, *names: str) -> int:
@@ -104,7 +110,9 @@ def column_name(name: str) -> str:
 
 
 def tidy(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n").strip()
+    """Removes the differences that nobody can see, but a tokenizer would."""
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n").strip(" \ufeff\u200b\0").strip()
 
 
 def checked_text(text: str, what: str) -> str:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from absl import logging
+
 from rolebreak_jax.data import records
 from rolebreak_jax.data.evidence import image_name
 from rolebreak_jax.data.example import Example, LeftOut, Span
@@ -22,7 +24,7 @@ def read_mhaldetect(tables: Sequence[Table]) -> tuple[list[Example], LeftOut]:
     left_out: LeftOut = []
     for number, row in enumerate((row for table in tables for row in table.records), 1):
         # The marker says where LLaVA's own code put the image; the model's template decides here.
-        parts = (part.strip() for part in re.split("<image>", row.text(*records.PROMPT)))
+        parts = (part.strip() for part in row.text(*records.PROMPT).split("<image>"))
         prompt = "\n".join(filter(None, parts))
         if not prompt:
             raise row.error("the question has nothing but an image marker.")
@@ -93,21 +95,34 @@ def _offsets(span: Record, response: str) -> tuple[int, int]:
             f"{start}:{end} is not a range within the response's {len(response)} characters."
         )
     covered = response[start:end]
-    if span.find("text") and (text := span.verbatim("text")).strip() != covered.strip():
+    if span.find("text") and (text := span.text("text")) != records.tidy(covered):
         raise span.error(
             f"characters {start}:{end} of the response are {quoted(covered)}, but the span's text "
             f"is {quoted(text)}. Offsets count Unicode characters from 0, and exclude the end."
+        )
+    if not span.find("text") and any(_inside_word(response, at) for at in (start, end)):
+        logging.log_first_n(
+            logging.WARNING,
+            "%s: %s cuts a word. Offsets count Unicode characters from 0, and exclude the end.",
+            5,
+            span.origin,
+            quoted(covered),
         )
     # A trailing space belongs to the next word's token, which would then be the one scored.
     start += len(covered) - len(covered.lstrip())
     return start, start + len(covered.strip())
 
 
+def _inside_word(text: str, offset: int) -> bool:
+    """Only for scripts that put spaces between words."""
+    return offset > 0 and bool(re.match("[A-Za-z]{2}", text[offset - 1 : offset + 1]))
+
+
 def _label(span: Record) -> bool | str:
     """Whether the span is hallucinated, or the label under which it is left out."""
     if span.require("hallucinated", "label") == "hallucinated":
         return span.boolean("hallucinated")
-    label = str(span.fields["label"]).strip().lower().removesuffix(".0")
+    label = str(span.fields["label"]).strip().lower().removesuffix(".0").rstrip(".")
     if label in _UNSCORED:
         return label.upper()
     if label not in _HALLUCINATED:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import os
-import posixpath
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -105,17 +104,33 @@ def _table(dataset: Any, name: str, origin: str, owners: dict[str, str]) -> Tabl
         return Table(name=name, records=rows)
 
     column = dataset.data.column(pictures[0])  # Memory-mapped: nothing is read until it is used.
-    fetches = [functools.partial(_fetch, column, i, row.origin) for i, row in enumerate(rows)]
-    naming = ("image_source", *records.IMAGE)
-    if all(row.find(*naming) for row in rows):
-        names = [evidence.image_name(row, *naming) for row in rows]
-    else:
-        names = _names_from_content(column, fetches, owners)
     images: dict[str, evidence.Fetch] = {}
-    for row, image, fetch in zip(rows, names, fetches, strict=True):
-        row.fields["image"] = image
-        images.setdefault(image, fetch)
+    for index, row in enumerate(rows):
+        fetch = functools.partial(_fetch, column, index, row.origin)
+        _name_image(row, column[index], fetch, owners)
+        images.setdefault(evidence.image_name(row), fetch)
     return Table(name=name, records=rows, images=images)
+
+
+def _name_image(row: Record, cell: Any, fetch: evidence.Fetch, owners: dict[str, str]) -> None:
+    """Sets the row's `image` to a name: a column's, the stored file's, or a hash of the bytes.
+
+    Only base names are stored, and splits may each count from 0, so `owners` records the picture
+    that first had each name.
+    """
+    naming = ("image_source", *records.IMAGE)
+    name = evidence.image_name(row, *naming) if row.find(*naming) else ""
+    if not evidence.is_coco_name(name):  # Those are unique, which saves reading all of POPE.
+        source = fetch()
+        if isinstance(source, str):
+            name = source
+        else:
+            hashed = f"image-{hashlib.sha256(source).hexdigest()[:16]}"
+            stored = cell["path"].as_py() if cell.type.num_fields else None
+            name = name or re.split(r"[/\\]", stored or "")[-1].strip() or hashed
+            if owners.setdefault(name, hashed) != hashed:
+                name = hashed
+    row.fields["image"] = name
 
 
 def _holds_images(feature: Any, datasets: Any) -> bool:
@@ -143,23 +158,3 @@ def _fetch(column: Any, index: int, origin: str) -> bytes | str:
     if isinstance(source, str) and "://" in source:
         raise RoleBreakError(f"{origin}: the image is an address, {files.quoted(source)}.")
     return source
-
-
-def _names_from_content(
-    column: Any, fetches: Sequence[evidence.Fetch], owners: dict[str, str]
-) -> list[str]:
-    """The stored file names or, where there is none, a hash of the bytes.
-
-    A dataset keeps only base names, so `owners` tracks which picture each one was first given to.
-    """
-    names = []
-    for index, fetch in enumerate(fetches):
-        source = fetch()
-        if isinstance(source, str):
-            names.append(posixpath.normpath(source.replace("\\", "/")))
-            continue
-        hashed = f"image-{hashlib.sha256(source).hexdigest()[:16]}"
-        stored = column[index]["path"].as_py() if column.type.num_fields else None
-        name = re.split(r"[/\\]", stored or "")[-1].strip() or hashed
-        names.append(name if owners.setdefault(name, hashed) == hashed else hashed)
-    return names
