@@ -1,0 +1,20 @@
+"""The Role-Break detector: balances, the faithful role, the linear probe and its artifact."""
+
+from rolebreak_jax.detector.artifact import load_probe, save_probe
+from rolebreak_jax.detector.info import ProbeInfo
+from rolebreak_jax.detector.probe import Probe, check_compatible, fit_probe, predict
+from rolebreak_jax.detector.role import Role, fit_role, ilr, role_break
+
+__all__ = [
+    "Probe",
+    "ProbeInfo",
+    "Role",
+    "check_compatible",
+    "fit_probe",
+    "fit_role",
+    "ilr",
+    "load_probe",
+    "predict",
+    "role_break",
+    "save_probe",
+]
