@@ -1,0 +1,93 @@
+"""What the model itself said: its own yes/no answers, flipping them, and its captions' CHAIR."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import accuracy_score, f1_score
+
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.experiments.metrics import mean_of
+from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.extraction.features import Features
+from rolebreak_jax.extraction.rows import Rows
+
+FLIPPING_METRICS = ("accuracy", "macro_f1")
+
+
+def own_answers(rows: Rows) -> np.ndarray:
+    """A mask [N] of the likelier of each question's two forced answers. A tie goes to Yes."""
+    questions, question_of = np.unique(rows.example_ids, return_inverse=True)
+    paired = np.bincount(question_of) == 2
+    for column in (rows.answers, rows.labels):
+        paired &= np.bincount(question_of, column) == 1
+    if not paired.all():
+        raise RoleBreakError(
+            f"Questions {some_of(questions[~paired])} do not have one Yes row and one No row, "
+            "exactly one of them wrong. Extract into a new workdir."
+        )
+    if len(wrong := rows.ids[np.isnan(rows.span_logprobs)]):
+        raise RoleBreakError(
+            f"Rows {some_of(wrong)} have NaN log-probabilities. Extract into a new workdir, with "
+            "--dtype=float32 if the model overflowed."
+        )
+    chosen = np.zeros(len(rows), bool)
+    chosen[np.lexsort((rows.answers, rows.span_logprobs, question_of))[1::2]] = True
+    return chosen
+
+
+def _answer_metrics(truth: np.ndarray, answers: np.ndarray) -> dict[str, float]:
+    return {
+        "accuracy": float(accuracy_score(truth, answers)),
+        "macro_f1": float(f1_score(truth, answers, average="macro")),
+    }
+
+
+def flipping(
+    rows: Rows, own: np.ndarray, splits: Sequence[Split], logits: Sequence[np.ndarray]
+) -> dict[str, Any]:
+    """The model's answers on test images, before and after flipping those flagged above 0.5."""
+    records: list[dict[str, Any]] = []
+    for split, values in zip(splits, logits, strict=True):
+        given, flip = split.test[own[split.test]], values[own[split.test]] > 0
+        answers = rows.answers[given]
+        truth = answers ^ rows.labels[given]
+        records.append(
+            {
+                "seed": split.seed,
+                "subset": split.subset,
+                "questions": len(given),
+                "flipped": int(flip.sum()),
+                "before": _answer_metrics(truth, answers),
+                "after": _answer_metrics(truth, answers ^ flip),
+            }
+        )
+
+    def mean(chosen: list[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            stage: {key: mean_of([r[stage] for r in chosen], key) for key in FLIPPING_METRICS}
+            for stage in ("before", "after")
+        }
+
+    return (
+        mean(records)
+        | {
+            f"per_{by}": {
+                str(name): mean([record for record in records if record[by] == name])
+                for name in dict.fromkeys(record[by] for record in records if record[by] != "")
+            }
+            for by in ("seed", "subset")
+        }
+        | {"splits": records}
+    )
+
+
+def chair(features: Features) -> dict[str, Any]:
+    """Over every caption, those that mention no object included."""
+    captions = len(features.responses.keys() | set(features.example_ids.tolist()))
+    return {
+        "chair_s": len(np.unique(features.example_ids[features.labels == 1])) / captions,
+        "chair_i": float(features.labels.mean()),
+        "captions": captions,
+        "mentions": len(features),
+    }

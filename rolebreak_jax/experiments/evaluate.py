@@ -1,0 +1,155 @@
+"""The main table for one workdir, written to results.json."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from etils import epath
+from rich import progress
+from rich.console import Console
+
+from rolebreak_jax import __version__, storage
+from rolebreak_jax.detector.checks import check_settings
+from rolebreak_jax.detector.role import EPS
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.experiments import answers
+from rolebreak_jax.experiments.baselines import all_methods
+from rolebreak_jax.experiments.method import Method, check_splits, score_splits
+from rolebreak_jax.experiments.results import FORMAT_VERSION, read_results, results_path
+from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
+from rolebreak_jax.experiments.summary import summarise, summarise_part
+from rolebreak_jax.extraction.features import Features, load_features
+from rolebreak_jax.extraction.store import Store
+
+_NOT_REACHED = "The evaluation stopped before this method. Run `rolebreak evaluate` again."
+
+
+def evaluate(
+    workdir: storage.PathLike,
+    *,
+    methods: Sequence[str] | None = None,
+    seeds: Sequence[int] = SEEDS,
+    eps: float = EPS,
+    C: float = 1.0,
+    allow_partial: bool = False,
+) -> dict[str, Any]:
+    """Evaluates the named methods, or all that apply, and returns what results.json then holds.
+
+    The file is saved after each method. A method that it already holds, for the same features and
+    settings, is kept and not computed again. `eps` and `C` are those of `fit_probe`.
+    """
+    check_settings(eps, C)
+    check_seeds(seeds)
+    known = all_methods(eps, C)
+    chosen = _choose(known, methods)
+    features = load_features(workdir, allow_partial=allow_partial)
+    splits = holdout_splits(features, seeds)
+    check_splits(features.labels, splits)
+    own = answers.own_answers(features) if features.manifest.unit == "answer" else None
+
+    settings = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
+    results = _describe(features, settings, partial=bool(Store(workdir).absent_shards()))
+    results |= _finished_work(workdir, results)
+    results["skipped"] = {m.name: why for m in chosen if (why := m.obstacle(features))}
+    todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]
+    if not todo and all(method.name in results["skipped"] for method in chosen):
+        reasons = " ".join(f"{name}: {why}" for name, why in results["skipped"].items())
+        raise RoleBreakError(f"None of the chosen methods applies to {workdir}. {reasons}")
+    results["unfinished"] = {method.name: _NOT_REACHED for method in todo}
+
+    path = results_path(workdir)
+    with _progress_bar() as bar:
+        task = bar.add_task("")
+        for number, method in enumerate(todo, 1):
+            bar.reset(task, total=len(splits), description=f"{method.name} ({number}/{len(todo)})")
+            try:
+                outcomes = score_splits(
+                    method, features, splits, functools.partial(bar.advance, task)
+                )
+            except RoleBreakError as error:
+                results["unfinished"][method.name] = str(error)
+                continue
+            summary = summarise(features, splits, outcomes) | {"control": method.control}
+            if own is not None:
+                summary["own_answers"] = summarise_part(features, splits, outcomes, own)
+                if method.name == "role_break":
+                    logits = [outcome.scores for outcome in outcomes]
+                    results["flipping"] = answers.flipping(features, own, splits, logits)
+            finished = results["methods"] | {method.name: summary}
+            results["methods"] = {name: finished[name] for name in known if name in finished}
+            del results["unfinished"][method.name]
+            storage.write_json(path, results)
+    if results["methods"]:
+        storage.write_json(path, results)
+    _report_failures(results, path)
+    return results
+
+
+def _choose(known: dict[str, Method], names: Sequence[str] | None) -> list[Method]:
+    names = list(known) if names is None else [names] if isinstance(names, str) else names
+    if not names or (unknown := [name for name in names if name not in known]):
+        problem = f"There is no method {unknown[0]!r}" if names else "No method was chosen"
+        raise RoleBreakError(f"{problem}. The methods are {', '.join(known)}.")
+    return [method for name, method in known.items() if name in names]
+
+
+def _describe(features: Features, settings: dict[str, Any], partial: bool) -> dict[str, Any]:
+    """results.json before any method has run."""
+    manifest = features.manifest
+    digest = hashlib.sha256(json.dumps(dataclasses.asdict(manifest), sort_keys=True).encode())
+    for column in (features.ids, features.labels, features.logprobs):
+        digest.update(column.tobytes())
+    results = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "model": manifest.model,
+        "prompt": manifest.prompt,
+        "benchmark": manifest.benchmark,
+        "unit": manifest.unit,
+        "extraction": manifest.settings,
+        "settings": settings,
+        "data": {
+            "rows": len(features),
+            "images": len(set(features.image_ids.tolist())),
+            "hallucinated": int(features.labels.sum()),
+            "left_out": manifest.left_out,
+            "partial": partial,
+            "digest": digest.hexdigest(),
+        },
+        "methods": {},
+    }
+    return results | ({"chair": answers.chair(features)} if manifest.unit == "mention" else {})
+
+
+def _finished_work(workdir: storage.PathLike, fresh: dict[str, Any]) -> dict[str, Any]:
+    with contextlib.suppress(RoleBreakError):
+        earlier = read_results(workdir)
+        if all(earlier[key] == fresh[key] for key in ("version", "settings", "data")):
+            return {key: earlier[key] for key in ("methods", "flipping") if key in earlier}
+    return {}
+
+
+def _progress_bar() -> progress.Progress:
+    console = Console(stderr=True)
+    return progress.Progress(
+        progress.TextColumn("Evaluating {task.description}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    )
+
+
+def _report_failures(results: dict[str, Any], path: epath.Path) -> None:
+    if failed := results["unfinished"]:
+        first, *others = failed
+        also = f" {', '.join(others)} failed too." if others else ""
+        kept = f" The methods that finished are in {path}." if results["methods"] else ""
+        raise RoleBreakError(failed[first] + also + kept)

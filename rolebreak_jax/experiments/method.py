@@ -1,0 +1,119 @@
+"""The one evaluation routine, and the definitions that it takes.
+
+A detector, a baseline, a control and an ablation are each a `Method`: what it reads, and the
+learner that turns that into scores. `score_splits` runs any of them on any splits.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from rolebreak_jax.detector.checks import check_both_classes
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.extraction.features import Features, WideChannel
+from rolebreak_jax.extraction.rows import WIDE_CHANNELS
+
+_UNIT_NAMES = {"answer": "yes/no answers", "mention": "object mentions", "span": "labelled spans"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dataset:
+    """What a learner reads, for every row of a store."""
+
+    inputs: np.ndarray | WideChannel  # [N, ...]
+    labels: np.ndarray
+    image_ids: np.ndarray
+    ids: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.inputs.shape[1:])
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """Those rows' inputs, flat: [len(rows), width]. It refuses NaN and infinity."""
+        values = np.asarray(self.inputs[rows]).reshape(len(rows), self.width)
+        if values.dtype.kind == "f" and not (finite := np.isfinite(values).all(axis=1)).all():
+            raise RoleBreakError(
+                f"its inputs hold NaN or infinity in rows {some_of(self.ids[rows[~finite]])}. "
+                "Extract into a new workdir, with --dtype=float32 if the model overflowed."
+            )
+        return values
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Scored:
+    """One split's outcome."""
+
+    scores: np.ndarray  # One for each test row. Higher means hallucinated; log-odds if trained.
+    features: int
+    parameters: int
+    converged: bool = True
+
+
+# Yields one `Scored` for each split, in order, fitted on that split's training rows alone. It gets
+# all the splits of a subset in one call, so that it can share work between them.
+Learner = Callable[[Dataset, Sequence[Split]], Iterable[Scored]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    name: str
+    # [N, ...], each row computed from that row alone. Anything fitted belongs in the learner.
+    inputs: Callable[[Features], np.ndarray | WideChannel]
+    learner: Learner
+    channels: tuple[str, ...] = ()
+    units: tuple[str, ...] = tuple(_UNIT_NAMES)
+    control: bool = False  # It reads nothing from the model.
+
+    def obstacle(self, features: Features) -> str | None:
+        """Why the method cannot apply to this store, and how to get it; None if it can."""
+        manifest = features.manifest
+        if manifest.unit not in self.units:
+            wanted = " and ".join(_UNIT_NAMES[unit] for unit in self.units)
+            return f"It applies to {wanted}, and this benchmark has {_UNIT_NAMES[manifest.unit]}."
+        if "image_attention" in self.channels and manifest.model["family"] == "text":
+            return "It reads attention over an image, so it needs a vision-language model."
+        if missing := [name for name in self.channels if name not in manifest.channels]:
+            wide = [name for name in WIDE_CHANNELS if name in manifest.channels]
+            return (
+                f"It reads {', '.join(missing)}, which was not stored. Extract into a new workdir "
+                f"with --channels={','.join([*wide, *missing])}."
+            )
+        return None
+
+
+def check_splits(labels: np.ndarray, splits: Sequence[Split]) -> None:
+    for split in splits:
+        check_both_classes(labels[split.train], f"With {split}, the training images")
+        check_both_classes(labels[split.test], f"With {split}, the test images")
+
+
+def score_splits(
+    method: Method,
+    features: Features,
+    splits: Sequence[Split],
+    advance: Callable[[], object] = lambda: None,
+) -> list[Scored]:
+    """Fits `method` on each split's training rows and scores its test rows.
+
+    `advance` is called as each split finishes.
+    """
+    if obstacle := method.obstacle(features):
+        raise RoleBreakError(f"Cannot evaluate {method.name}. {obstacle}")
+    check_splits(features.labels, splits)
+    outcomes = {}
+    try:
+        data = Dataset(method.inputs(features), features.labels, features.image_ids, features.ids)
+        for subset in dict.fromkeys(split.subset for split in splits):
+            group = [split for split in splits if split.subset == subset]
+            for split, scored in zip(group, method.learner(data, group), strict=True):
+                if len(wrong := features.ids[split.test[~np.isfinite(scored.scores)]]):
+                    raise RoleBreakError(f"with {split}, rows {some_of(wrong)} scored NaN.")
+                outcomes[split] = scored
+                advance()
+    except RoleBreakError as error:
+        raise RoleBreakError(f"Cannot evaluate {method.name}: {error}") from error
+    return [outcomes[split] for split in splits]

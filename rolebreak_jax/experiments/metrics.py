@@ -1,0 +1,76 @@
+"""AUROC and AUPRC, with bootstrap intervals that resample images."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+from rolebreak_jax.experiments.splits import Split
+
+METRICS = ("auroc", "auprc")
+BOOTSTRAP_DRAWS = 1000
+CONFIDENCE = 0.95
+
+
+def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float | None]:
+    """Both are None for rows of one class, which cannot be ranked."""
+    if len(np.unique(labels)) < 2:
+        return dict.fromkeys(METRICS)
+    return {
+        "auroc": float(roc_auc_score(labels, scores)),
+        "auprc": float(average_precision_score(labels, scores)),
+    }
+
+
+def mean_of(records: Sequence[Mapping[str, float | None]], key: str) -> float | None:
+    """The mean, or None if a value is undefined: a mean of the others would mislead."""
+    values = [value for record in records if (value := record[key]) is not None]
+    return float(np.mean(values)) if values and len(values) == len(records) else None
+
+
+def weighted_metrics(labels: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """AUROC and average precision [2, B] under row weights [N, B]; NaN where one class is left.
+
+    These are scikit-learn's values for each column of weights, from one sort instead of B.
+    """
+    order = np.argsort(-scores, kind="stable")
+    thresholds = np.flatnonzero(np.diff(scores[order], append=-np.inf))
+    weights = weights[order]
+    flagged = np.cumsum(weights, axis=0, dtype=np.float32)[thresholds]
+    hits = np.cumsum(weights * (labels[order, None] == 1), axis=0, dtype=np.float32)[thresholds]
+    gained, alarms = np.diff(hits, axis=0, prepend=np.float32(0)), flagged - hits
+    area = (np.diff(alarms, axis=0, prepend=np.float32(0)) * (hits - gained / 2)).sum(0, float)
+    precision = (gained * hits / np.maximum(flagged, 1)).sum(0, float)
+    positives = np.where((hits[-1] > 0) & (alarms[-1] > 0), hits[-1], np.nan).astype(float)
+    return np.stack([area / (positives * alarms[-1]), precision / positives])
+
+
+def bootstrap_intervals(
+    labels: np.ndarray,
+    image_ids: np.ndarray,
+    splits: Sequence[Split],
+    scores: Sequence[np.ndarray],
+) -> dict[str, list[float] | None]:
+    """Percentile intervals for the mean over splits; `scores` holds each one's test scores.
+
+    A draw resamples the images once for all splits, because they share test images, and every
+    method gets the same draws. One that leaves a split with a single class is not counted.
+    """
+    images, image_of = np.unique(image_ids, return_inverse=True)
+    chances = np.full(len(images), 1 / len(images))
+    counts = np.random.default_rng(0).multinomial(len(images), chances, BOOTSTRAP_DRAWS)
+    counts = np.ascontiguousarray(counts.T, np.float32)
+    draws = np.mean(
+        [
+            weighted_metrics(labels[split.test], values, counts[image_of[split.test]])
+            for split, values in zip(splits, scores, strict=True)
+        ],
+        axis=0,
+    )
+    draws = draws[:, np.isfinite(draws).all(axis=0)]
+    # With so few test images that many draws fail, the rest would understate the spread.
+    if draws.shape[1] < 0.9 * BOOTSTRAP_DRAWS:
+        return dict.fromkeys(METRICS)
+    tail = (1 - CONFIDENCE) / 2
+    bounds = np.quantile(draws, [tail, 1 - tail], axis=1).clip(0, 1)
+    return dict(zip(METRICS, bounds.T.tolist(), strict=True))

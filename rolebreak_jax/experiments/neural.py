@@ -1,0 +1,177 @@
+"""The learner that trains a network in batches, reading wide inputs from disk."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+from sklearn.metrics import roc_auc_score
+
+from rolebreak_jax.detector.logistic import moments
+from rolebreak_jax.experiments.method import Dataset, Scored
+from rolebreak_jax.experiments.splits import Split, hold_out
+
+# A subset's inputs are read once if they fit in this, and for every batch otherwise.
+_CACHE_BYTES = 1 << 30
+_WARM_UP_FRACTION = 0.2
+
+_Network = Callable[[int, nnx.Rngs], nnx.Module]
+_Reader = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Neural:
+    """A network from `networks`, and the recipe that trains it with AdamW."""
+
+    network: _Network
+    learning_rate: float
+    batch_size: int
+    epochs: int
+    weight_decay: float = 0.0
+    penalty_weight: float = 0.0  # Reached linearly over the first fifth of the steps.
+    balanced: bool = False  # Draw rows with replacement, each class equally often.
+    standardise: bool = False  # For inputs that fit in memory.
+    # Keep the epoch with the best AUROC on a fifth of the training images, and stop after this
+    # many without a better one. None trains on all of them, for every epoch.
+    patience: int | None = None
+
+    def parameters(self, inputs: int) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(_abstract(self.network, inputs)[1]))
+
+    def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        read = _reader(data, splits)
+        for split in splits:
+            own = _standardised(read, split.train) if self.standardise else read
+            params = self._train(data, own, split)
+            yield Scored(
+                scores=self._score(params, data, own, split.test),
+                features=data.width,
+                parameters=self.parameters(data.width),
+            )
+
+    def _train(self, data: Dataset, read: _Reader, split: Split) -> Any:
+        train, validation = self._carve_validation(data, split)
+        rng, key = np.random.default_rng(split.seed), jax.random.key(split.seed)
+        apply, _ = _abstract(self.network, data.width)
+        params, state = _initialise(self, data.width, key)
+        batches = -(-len(train) // self.batch_size)
+        best, best_auroc, best_epoch = None, -1.0, 0
+        for epoch in range(self.epochs):
+            order = self._draw(train, data.labels[train], batches * self.batch_size, rng)
+            for step, rows in enumerate(order.reshape(batches, -1), epoch * batches):
+                warmth = min((step + 1) / (_WARM_UP_FRACTION * self.epochs * batches), 1.0)
+                inputs = read(rows)
+                # Reading overlaps the previous step, but must not queue up batches without end.
+                jax.block_until_ready(params[0])
+                params, state = _update(
+                    self, apply, params, state, inputs, data.labels[rows], key, step, warmth
+                )
+            if self.patience is None or not len(validation):
+                continue
+            scores = self._score(params, data, read, validation)
+            if not np.isfinite(scores).all():
+                return params  # The caller reports the NaN scores.
+            if (auroc := roc_auc_score(data.labels[validation], scores)) > best_auroc:
+                best, best_auroc, best_epoch = _copy(params), auroc, epoch
+            if epoch - best_epoch >= self.patience:
+                break
+        return params if best is None else best
+
+    def _carve_validation(self, data: Dataset, split: Split) -> tuple[np.ndarray, np.ndarray]:
+        """Training and validation rows. There are none of the latter if a part had one class."""
+        images = data.image_ids[split.train]
+        if self.patience is not None and len(np.unique(images)) > 1:
+            held = hold_out(images, split.seed)
+            parts = split.train[~held], split.train[held]
+            if all(len(np.unique(data.labels[part])) == 2 for part in parts):
+                return parts
+        return split.train, split.train[:0]
+
+    def _draw(
+        self, rows: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        if self.balanced:
+            return rng.choice(rows, count, p=0.5 / np.bincount(labels)[labels])
+        return np.resize(rng.permutation(rows), count)
+
+    def _score(self, params: Any, data: Dataset, read: _Reader, rows: np.ndarray) -> np.ndarray:
+        apply, _ = _abstract(self.network, data.width)
+        batches = np.resize(rows, (-(-len(rows) // self.batch_size), self.batch_size))
+        scores = [np.asarray(_logits(apply, params, read(batch)), float) for batch in batches]
+        return np.concatenate(scores)[: len(rows)]
+
+
+def _reader(data: Dataset, splits: Sequence[Split]) -> _Reader:
+    rows = np.unique(np.concatenate([part for s in splits for part in (s.train, s.test)]))
+    if len(rows) * data.width * data.inputs.dtype.itemsize > _CACHE_BYTES:
+        return data.read
+    cache = data.read(rows)
+    return lambda wanted: cache[np.searchsorted(rows, wanted)]
+
+
+def _standardised(read: _Reader, train: np.ndarray) -> _Reader:
+    means, stds = moments(read(train), np.ones((1, len(train)), bool))
+    scales = np.divide(1, stds, out=np.zeros_like(stds), where=stds > 0)
+    return lambda rows: ((read(rows) - means) * scales).astype(np.float32)
+
+
+@functools.cache
+def _abstract(network: _Network, inputs: int) -> tuple[Callable[..., Any], Any]:
+    """The network as a function of a flat list of parameters, and their shapes.
+
+    A list crosses `jit` far faster than a tree of NNX variables, which matters for small steps.
+    """
+    graph, shapes = nnx.split(nnx.eval_shape(lambda: network(inputs, nnx.Rngs(0))))
+    tree = jax.tree.structure(shapes)
+
+    def apply(params: Any, x: jax.Array, key: jax.Array | None = None) -> Any:
+        module: Any = nnx.merge(graph, jax.tree.unflatten(tree, params))
+        return module(x.astype(jnp.float32), key)
+
+    return apply, shapes
+
+
+def _optimiser(recipe: Neural) -> optax.GradientTransformation:
+    return optax.adamw(recipe.learning_rate, weight_decay=recipe.weight_decay)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _initialise(recipe: Neural, inputs: int, key: jax.Array) -> tuple[Any, Any]:
+    params = jax.tree.leaves(nnx.state(recipe.network(inputs, nnx.Rngs(jax.random.split(key)[0]))))
+    return params, _optimiser(recipe).init(params)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=(2, 3))
+def _update(
+    recipe: Neural,
+    apply: Callable[..., Any],
+    params: Any,
+    state: Any,
+    inputs: jax.Array,
+    labels: jax.Array,
+    key: jax.Array,
+    step: int,
+    warmth: float,
+) -> tuple[Any, Any]:
+    def loss(params: Any) -> jax.Array:
+        logits, penalty = apply(params, inputs, jax.random.fold_in(jax.random.split(key)[1], step))
+        error = optax.sigmoid_binary_cross_entropy(logits, labels)
+        return jnp.mean(error + warmth * recipe.penalty_weight * penalty)
+
+    updates, state = _optimiser(recipe).update(jax.grad(loss)(params), state, params)
+    return optax.apply_updates(params, updates), state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _logits(apply: Callable[..., Any], params: Any, inputs: jax.Array) -> jax.Array:
+    return apply(params, inputs)[0]
+
+
+@jax.jit
+def _copy(params: Any) -> Any:
+    return jax.tree.map(jnp.copy, params)

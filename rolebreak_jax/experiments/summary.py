@@ -1,0 +1,89 @@
+"""A method's scores reduced to the figures of results.json."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rolebreak_jax.experiments.method import Scored
+from rolebreak_jax.experiments.metrics import (
+    METRICS,
+    bootstrap_intervals,
+    mean_of,
+    ranking_metrics,
+)
+from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.extraction.rows import Rows
+
+
+def _mean(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {key: mean_of(records, key) for key in METRICS}
+
+
+def _means_by(key: str, records: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    names = dict.fromkeys(record[key] for record in records)
+    return {str(name): _mean([r for r in records if r[key] == name]) for name in names}
+
+
+def _over_seeds(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The mean and the sample standard deviation of the seeds' means."""
+    seeds = list(_means_by("seed", records).values())
+    summary = _mean(seeds)
+    for key in METRICS:
+        defined = len(seeds) > 1 and summary[key] is not None
+        summary[f"{key}_std"] = float(np.std([s[key] for s in seeds], ddof=1)) if defined else None
+    return summary
+
+
+def _records(
+    rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], chosen: np.ndarray
+) -> list[dict[str, Any]]:
+    """The metrics of each split that has test rows under the mask `chosen`, on those rows."""
+    return [
+        {"seed": split.seed, "subset": split.subset, "test_rows": int(keep.sum())}
+        | ({} if split.fold is None else {"fold": split.fold})
+        | ranking_metrics(rows.labels[split.test][keep], outcome.scores[keep])
+        for split, outcome in zip(splits, outcomes, strict=True)
+        if (keep := chosen[split.test]).any()
+    ]
+
+
+def summarise_part(
+    rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], chosen: np.ndarray
+) -> dict[str, Any]:
+    """The same probes, measured on the test rows under the mask `chosen`."""
+    records = _records(rows, splits, outcomes, chosen)
+    summary = _over_seeds(records)
+    if undefined := sum(record["auroc"] is None for record in records):
+        summary["note"] = f"These test rows hold one class in {undefined} of {len(records)} splits."
+    elif not records:
+        summary["note"] = "No split has any of these rows among its test rows."
+    return summary | {"per_seed": _means_by("seed", records)}
+
+
+def summarise(
+    rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], *, intervals: bool = True
+) -> dict[str, Any]:
+    """Each figure is a mean over a seed's subsets and folds, and then over seeds."""
+    records = _records(rows, splits, outcomes, np.ones(len(rows), bool))
+    summary = _over_seeds(records)
+    if intervals:
+        scores = [outcome.scores for outcome in outcomes]
+        bounds = bootstrap_intervals(rows.labels, rows.image_ids, splits, scores)
+        summary |= {f"{key}_interval": bounds[key] for key in METRICS}
+    return summary | {
+        "features": max(outcome.features for outcome in outcomes),
+        "parameters": max(outcome.parameters for outcome in outcomes),
+        "converged": all(outcome.converged for outcome in outcomes),
+        "per_seed": _means_by("seed", records),
+        "per_subset": {
+            subset: _over_seeds([record for record in records if record["subset"] == subset])
+            for subset in dict.fromkeys(split.subset for split in splits if split.subset)
+        },
+        "per_kind": {
+            kind: summarise_part(rows, splits, outcomes, rows.kinds == kind)
+            for kind in np.unique(rows.kinds).tolist()
+            if kind
+        },
+        "splits": records,
+    }
