@@ -39,7 +39,16 @@ class ModelFiles:
     def weight_files(self) -> list[Path]:
         names = [_SINGLE]
         if (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists():
-            names = sorted(set(storage.read_json(self.folder / _INDEX)["weight_map"].values()))
+            names = sorted(set(self.weight_map(_INDEX).values()))
+        return self.fetch(names)
+
+    def weight_map(self, index: str) -> dict[str, str]:
+        files = storage.read_json(self.folder / index).get("weight_map")
+        if not isinstance(files, dict):
+            raise RoleBreakError(f"{self.folder / index} has no `weight_map`.")
+        return files
+
+    def fetch(self, names: list[str]) -> list[Path]:
         if self._on_hub:
             # A snapshot's folder is named after its commit: fetch weights from that same one.
             self._download(names, self.folder.name)

@@ -15,12 +15,16 @@ class Devices:
         self._devices = tuple(jax.local_devices())
         mesh = jax.sharding.Mesh(self._devices, ("devices",))
         self._everywhere = jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        self._by_device = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("devices"))
 
     def __len__(self) -> int:
         return len(self._devices)
 
     def replicate(self, values: np.ndarray) -> jax.Array:
         return jax.device_put(values, self._everywhere, may_alias=True)
+
+    def split(self, batch: Any) -> Any:
+        return jax.device_put(batch, self._by_device)
 
     def free_bytes(self) -> int | None:
         """Memory still free on one device, where its backend knows."""

@@ -45,6 +45,7 @@ class Family(abc.ABC):
     name: ClassVar[str]
     defaults: ClassVar[dict[str, Any]] = {"system_prompt": ""}  # The options that it takes.
     stop_text: ClassVar[str] = ""
+    reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
     fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
     cell_count: int = 0
@@ -60,11 +61,6 @@ class Family(abc.ABC):
         tied = any(getattr(part, "tie_word_embeddings", False) for part in (config, text))
         self.decoder_config = read_decoder_config(text, tied=tied)
         self.network = Network(self.build_encoder(), Decoder(self.decoder_config))
-
-    @classmethod
-    def read_config(cls, raw: dict[str, Any]) -> Any:
-        """config.json with transformers' defaults filled in."""
-        return transformers.AutoConfig.for_model(**raw)
 
     @abc.abstractmethod
     def build_encoder(self) -> nnx.Module | None: ...
@@ -129,6 +125,11 @@ class Family(abc.ABC):
     @property
     def image_token_id(self) -> int:
         return self.config.image_token_id
+
+    def question_room(self, evidence: Evidence) -> int:
+        """A number of tokens that a question and its response can certainly take."""
+        # The margin is for tokens that split differently where two texts meet.
+        return self.decoder_config.context_length - len(self.encode_prompt("", evidence).ids) - 8
 
     def prepare_square(self, image: Image.Image) -> Evidence:
         """For towers that take one size of image."""

@@ -6,19 +6,28 @@ import hashlib
 import json
 from typing import Any
 
+import transformers
+
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.checkpoint import ModelFiles, Tensors
 from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.family import Family, Network
+from rolebreak_jax.models.instructblip import InstructBlip
 from rolebreak_jax.models.llava import Llava
+from rolebreak_jax.models.minigpt4 import MiniGPT4
 from rolebreak_jax.models.precision import STORED_TYPES
+from rolebreak_jax.models.qwen import Qwen3VL, Qwen35
 from rolebreak_jax.models.text import Text
 from rolebreak_jax.models.weights import Naming, Weights
 
-# By config.json's `model_type`.
+# By config.json's `model_type`, or by the `rolebreak_family` that `convert` writes there.
 _FAMILIES: dict[str, type[Family]] = {
     "llava": Llava,
+    "qwen3_vl": Qwen3VL,
+    "qwen3_5": Qwen35,
+    "instructblip": InstructBlip,
+    "minigpt4": MiniGPT4,
     "llama": Text,
     "qwen3": Text,
 }
@@ -30,7 +39,7 @@ def read_family(files: ModelFiles, options: dict[str, Any]) -> Family:
     """The family that config.json describes. Refuses what we cannot run, with what to use."""
     path = files.folder / "config.json"
     raw = storage.read_json(path)
-    kind = str(raw.get("model_type"))
+    kind = str(raw.get("rolebreak_family") or raw.get("model_type"))
     parts = [raw, raw.get("text_config") or {}]
     if "mm_vision_tower" in raw or "LlavaLlamaForCausalLM" in (raw.get("architectures") or []):
         raise RoleBreakError(
@@ -46,13 +55,18 @@ def read_family(files: ModelFiles, options: dict[str, Any]) -> Family:
             f"{files.name} is a mixture of experts, which is not implemented. Use a dense model, "
             "such as Qwen/Qwen3-VL-8B-Instruct or Qwen/Qwen3.5-9B."
         )
+    if kind == "blip-2":
+        raise RoleBreakError(
+            f"{files.name} is a BLIP-2. Use Salesforce/instructblip-vicuna-7b, or assemble "
+            "MiniGPT-4 with `rolebreak convert`."
+        )
     if kind not in _FAMILIES:
         raise RoleBreakError(
             f"{path} has model_type {kind!r}. Use a checkpoint of one of these types: "
             f"{', '.join(_FAMILIES)}."
         )
     try:
-        config = _FAMILIES[kind].read_config(raw)
+        config = transformers.AutoConfig.for_model(**raw)
     # The config classes validate their fields with errors of several kinds.
     except Exception as error:
         raise RoleBreakError(f"{path} is not valid: {' '.join(str(error).split())}") from error

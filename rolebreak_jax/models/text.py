@@ -13,6 +13,7 @@ from rolebreak_jax.models.weights import Naming, decoder_rules
 class Text(Family):
     name = "text"
     defaults: ClassVar = {"system_prompt": "", "passage_intro": "The image shows:"}
+    reads_text = True
     fixed_size = False
 
     def build_encoder(self) -> None:

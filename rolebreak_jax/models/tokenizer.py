@@ -14,9 +14,14 @@ import transformers
 from rolebreak_jax.errors import RoleBreakError
 
 
-def load_tokenizer(folder: Path) -> Any:
+def load_tokenizer(folder: Path, kind: str | None = None) -> Any:
+    """`kind` is needed where the folder has no config to tell it."""
+    if not folder.is_dir():
+        raise RoleBreakError(f"{folder} is missing: it should hold a tokenizer.")
     try:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(
+            folder, tokenizer_type=kind, trust_remote_code=False
+        )
     # The Rust backend raises a bare Exception for a damaged file.
     except Exception as error:
         reason = str(error).strip().splitlines()[0]

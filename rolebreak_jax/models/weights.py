@@ -30,7 +30,7 @@ class Naming:
     ignored: tuple[str, ...] = ()  # Tensors that a checkpoint may hold but the model never uses.
 
     def tensors_of(self, path: jax.tree_util.KeyPath, param: nnx.Param) -> list[str]:
-        name = _rewrite(jax.tree_util.keystr(path, simple=True, separator="."), self.rules)
+        name = rewrite(jax.tree_util.keystr(path, simple=True, separator="."), self.rules)
         return [name.format(layer) for layer in param.layers] or [name]
 
 
@@ -43,7 +43,7 @@ def decoder_rules(body: str, head: str) -> Rules:
     )
 
 
-def _rewrite(name: str, rules: Rules) -> str:
+def rewrite(name: str, rules: Rules) -> str:
     for pattern, replacement in rules:
         name = re.sub(pattern, replacement, name)
     return name
@@ -61,7 +61,7 @@ def match_names(expected: Iterable[str], stored: Iterable[str], naming: Naming) 
     """Each expected name's spelling in the checkpoint. Nothing may be missing or left over."""
     wanted, found, unexpected = set(expected), dict[str, str](), []
     for spelling in stored:
-        name = _rewrite(spelling, naming.aliases)
+        name = rewrite(spelling, naming.aliases)
         if name in found:
             raise RoleBreakError(f"The checkpoint has {name} twice: {found[name]} and {spelling}.")
         if name in wanted:

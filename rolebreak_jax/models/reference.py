@@ -1,0 +1,81 @@
+"""The same checkpoint run by transformers on torch: what the ports are checked against."""
+
+from typing import Any
+
+import numpy as np
+import transformers
+from PIL import Image
+
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.family import Family
+from rolebreak_jax.models.minigpt4 import TOWER_EPS
+
+
+def import_torch(purpose: str) -> Any:
+    try:
+        import torch
+    except ImportError as error:
+        raise RoleBreakError(f"{purpose} needs torch: install the `torch` extra.") from error
+    return torch
+
+
+class Reference:
+    """Shares only the folder, the options and the token ids with the port."""
+
+    def __init__(self, family: Family, dtype: str = "float32"):
+        self._torch, self._family = import_torch("Comparing with transformers"), family
+        loader = (
+            transformers.AutoModelForCausalLM
+            if family.reads_text
+            else transformers.AutoModelForImageTextToText
+        )
+        self.network = loader.from_pretrained(
+            family.folder,
+            dtype=getattr(self._torch, dtype),
+            attn_implementation="eager",
+            use_safetensors=True,
+            trust_remote_code=False,
+        ).eval()
+        if family.name == "minigpt4":
+            self.network.vision_model.post_layernorm.eps = TOWER_EPS
+        if family.name == "instructblip":
+            self.network.config.image_token_index = family.image_token_id
+
+    def inputs(self, image: Image.Image | str, prompt: str, ids: np.ndarray) -> dict[str, Any]:
+        family, tokens = self._family, self._torch.tensor(np.asarray(ids))[None]
+        inputs = {"input_ids": tokens, "attention_mask": self._torch.ones_like(tokens)}
+        if family.reads_text:
+            return inputs
+        processor, options = family.image_processor, {}
+        if family.options.get("preprocessing") == "pad":
+            processor = transformers.LlavaImageProcessorPil.from_pretrained(family.folder)
+            options = {"do_pad": True}
+        if "max_pixels" in family.options:
+            areas = family.preprocessing()
+            options = {"size": {key: areas[key] for key in ("shortest_edge", "longest_edge")}}
+            inputs["mm_token_type_ids"] = (tokens == family.image_token_id).long()
+        if family.reads_question:
+            words = transformers.BertTokenizer.from_pretrained(family.folder / "qformer_tokenizer")
+            inputs["qformer_input_ids"] = words(
+                prompt, return_tensors="pt", split_special_tokens=True
+            ).input_ids
+        inputs |= processor(image, return_tensors="pt", **options)
+        return inputs | {"pixel_values": inputs["pixel_values"].to(self.network.dtype)}
+
+    def forward(self, image: Image.Image | str, prompt: str, ids: np.ndarray) -> Any:
+        """The language model's outputs for one sequence, with attentions and hidden states."""
+        with self._torch.no_grad():
+            outputs = self.network(
+                **self.inputs(image, prompt, ids), output_attentions=True, output_hidden_states=True
+            )
+        return getattr(outputs, "language_model_outputs", outputs)
+
+    def read(
+        self, image: Image.Image | str, prompt: str, ids: np.ndarray, sources: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The response's allocations [T, L, H, 4], and the log-probabilities before each [T, V]."""
+        outputs, start = self.forward(image, prompt, ids), int(np.sum(sources != 3))
+        maps = [layer[0, :, start:] for layer in outputs.attentions if layer is not None]
+        weights = self._torch.stack(maps).permute(2, 0, 1, 3).double().numpy()
+        allocations = np.stack([weights[..., sources == s].sum(-1) for s in range(4)], -1)
+        return allocations, outputs.logits[0, start - 1 : -1].double().log_softmax(-1).numpy()
