@@ -1,0 +1,216 @@
+"""Runs a model over a benchmark into a feature store, resuming where it stopped."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from absl import logging
+from PIL import Image
+
+from rolebreak_jax import progress, storage
+from rolebreak_jax.data.chair import Lexicon
+from rolebreak_jax.data.check import benchmark_digest, check_benchmark
+from rolebreak_jax.data.example import Benchmark, Example
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction import batching, turns, units, work
+from rolebreak_jax.extraction.decoding import decode
+from rolebreak_jax.extraction.forcing import force
+from rolebreak_jax.extraction.manifest import Manifest
+from rolebreak_jax.extraction.rows import NARROW_CHANNELS, WIDE_CHANNELS, Response
+from rolebreak_jax.extraction.store import DamagedShardError, Store
+from rolebreak_jax.models.loading import Model
+
+# Part of the store's format: a resumed run must cut its shards at the same images.
+_IMAGES_PER_SHARD = 16
+_PREPARING_THREADS = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    scored_token: str = "last"
+    max_new_tokens: int = 512
+    channels: Sequence[str] = ()  # Wide channels to store beside the narrow ones.
+    batch_size: int | None = None  # Images on each device; by default, what fits.
+
+    def __post_init__(self) -> None:
+        if self.scored_token not in units.SCORED_TOKENS:
+            raise RoleBreakError(
+                f"scored_token is one of {units.SCORED_TOKENS}, not {self.scored_token!r}."
+            )
+        if unknown := set(self.channels) - {*WIDE_CHANNELS, *NARROW_CHANNELS}:
+            raise RoleBreakError(f"channels are among {WIDE_CHANNELS}, not {sorted(unknown)}.")
+        for name in ("max_new_tokens", "batch_size"):
+            if (value := getattr(self, name)) is not None and value < 1:
+                raise RoleBreakError(f"{name} must be at least 1, not {value}.")
+
+
+def extract(
+    model: Model, benchmark: Benchmark, workdir: storage.PathLike, settings: Settings
+) -> Store:
+    """Fills `workdir/features`. All inputs are checked before a weight is read."""
+    if benchmark.evidence is None:
+        flag = "--contexts" if model.family.reads_text else "--images"
+        raise RoleBreakError(f"Extraction needs {flag}.")
+    run = _Run(model, benchmark, settings)
+    check_benchmark(benchmark)
+    run.check_lengths()
+    store = Store.create(workdir, run.manifest())
+    if shards := _unfinished_shards(store):
+        run.fill(store, shards)
+    return store
+
+
+def _unfinished_shards(store: Store) -> list[int]:
+    unfinished = set(store.absent_shards())
+    for index in set(range(store.manifest.shards)) - unfinished:
+        try:
+            store.read_shard(index)
+        except DamagedShardError:
+            logging.warning("%s is damaged, and will be computed again.", store.shard_path(index))
+            unfinished.add(index)
+    return sorted(unfinished)
+
+
+class _Run:
+    def __init__(self, model: Model, benchmark: Benchmark, settings: Settings):
+        self._model, self._benchmark, self._settings = model, benchmark, settings
+        self._generates = benchmark.unit == "mention"
+        self._lexicon = Lexicon(benchmark.synonyms)
+        self._examples: dict[str, list[Example]] = collections.defaultdict(list)
+        for example in benchmark.examples:
+            self._examples[example.image_id].append(example)
+        images, size = list(self._examples), _IMAGES_PER_SHARD
+        self._shards = [images[start : start + size] for start in range(0, len(images), size)]
+        shapes = batching.channel_shapes(model)
+        if absent := set(settings.channels) - shapes.keys():
+            logging.warning("The %s family has no %s channel.", model.family.name, *absent)
+        wanted = {*NARROW_CHANNELS, *settings.channels}
+        self._channels = {name: shape for name, shape in shapes.items() if name in wanted}
+
+    def manifest(self) -> Manifest:
+        benchmark, settings = self._benchmark, self._settings
+        recorded = {"dtype": self._model.dtype, "scored_token": settings.scored_token}
+        generation = {"max_new_tokens": settings.max_new_tokens} if self._generates else {}
+        return Manifest(
+            model=self._model.identity,
+            prompt=self._model.prompt_identity,
+            benchmark=benchmark.name,
+            unit=benchmark.unit,
+            settings={**benchmark.settings, **recorded, **generation},
+            inputs=benchmark_digest(benchmark),
+            channels=self._channels,
+            shards=len(self._shards),
+            left_out=dict(benchmark.left_out),
+            synonyms=benchmark.synonyms,
+        )
+
+    def check_lengths(self) -> None:
+        """Finds an over-long text now: mending it later would change the store's inputs."""
+        family, first = self._model.family, next(iter(self._examples))
+        evidence = turns.prepare_evidence(family, self._load(first))
+        if not (family.fixed_size or family.reads_text):
+            evidence = family.prepare(Image.new("RGB", (64, 64)))
+        for image_id, examples in self._examples.items():
+            if family.reads_text:
+                with work.blaming(image_id):
+                    evidence = turns.prepare_evidence(family, self._load(image_id))
+            room = family.question_room(evidence)
+            # A token is at least a byte, so most texts need no tokenising to be sure.
+            long = [e for e in examples if _byte_length(e) > room]
+            work.prepare_image(family, evidence, long)
+
+    def fill(self, store: Store, shards: list[int]) -> None:
+        """While devices run a round of shards, threads prepare the next and write the last."""
+        total = sum(len(self._shards[index]) for index in shards)
+        with (
+            ThreadPoolExecutor(_PREPARING_THREADS) as readers,
+            ThreadPoolExecutor(1) as writer,
+            progress.bar(f"Extracting {self._benchmark.name}", total, "images") as advance,
+        ):
+
+            def prepare(indices: list[int]) -> list[Future[work.ImageWork]]:
+                return [readers.submit(self._prepare, i) for s in indices for i in self._shards[s]]
+
+            size = self._shards_per_round(self._prepare(self._shards[shards[0]][0]))
+            rounds = [shards[start : start + size] for start in range(0, len(shards), size)]
+            upcoming, writing = prepare(rounds[0]), []
+            for current, following in zip(rounds, [*rounds[1:], []], strict=True):
+                images = [future.result() for future in upcoming]
+                upcoming = prepare(following)
+                rows, responses = collections.defaultdict(list), {}
+                for example, trace, share in self._traces(images):
+                    rows[example.id] += self._rows(example, trace)
+                    if example.truth is None:
+                        responses[example.id] = work.response_record(example, trace)
+                    advance(share)
+                for future in writing:
+                    future.result()
+                writing = [writer.submit(self._write, store, s, rows, responses) for s in current]
+            for future in writing:
+                future.result()
+
+    def _load(self, image_id: str) -> Image.Image | str:
+        assert self._benchmark.evidence is not None
+        return self._benchmark.evidence(image_id)
+
+    def _prepare(self, image_id: str) -> work.ImageWork:
+        image = self._load(image_id)
+        with work.blaming(image_id):
+            evidence = turns.prepare_evidence(self._model.family, image)
+        return work.prepare_image(self._model.family, evidence, self._examples[image_id])
+
+    def _shards_per_round(self, sample: work.ImageWork) -> int:
+        """Enough for one batch of captions, or for four forced ones, which are sorted by size."""
+        settings, prompt = self._settings, next(iter(sample.turns)).prompt
+        tokens = sum(sample.packs[0].sizes) if sample.packs else len(prompt.ids)
+        tokens += settings.max_new_tokens if self._generates else 0
+        batch = settings.batch_size or batching.automatic_batch_size(
+            self._model, tokens, list(self._channels), not self._generates
+        )
+        images = batch * len(self._model.devices) * (1 if self._generates else 4)
+        return -(-images // _IMAGES_PER_SHARD)
+
+    def _traces(self, images: list[work.ImageWork]) -> Iterator[tuple[Example, turns.Trace, float]]:
+        """Each example's traces, with the part of an image's work that each completes."""
+        settings, channels = self._settings, list(self._channels)
+        if self._generates:
+            requests = [(image.evidence, turn) for image in images for turn in image.turns]
+            done = decode(
+                self._model, requests, settings.max_new_tokens, channels, settings.batch_size
+            )
+        else:
+            packs = [pack for image in images for pack in image.packs]
+            done = force(self._model, packs, channels, settings.batch_size)
+        owners = {turn: image for image in images for turn in image.turns}
+        for turn, trace in done:
+            examples = owners[turn].turns[turn]
+            for example in examples:
+                yield example, trace, 1 / (len(owners[turn].turns) * len(examples))
+
+    def _rows(self, example: Example, trace: turns.Trace) -> list[units.Row]:
+        spans = work.labelled_spans(example, trace.text, self._lexicon)
+        with work.blaming(example.origin):
+            return units.unit_rows(
+                example, trace, spans, self._settings.scored_token, list(self._channels)
+            )
+
+    def _write(
+        self,
+        store: Store,
+        index: int,
+        rows: dict[str, list[units.Row]],
+        responses: dict[str, Response],
+    ) -> None:
+        ids = [example.id for image in self._shards[index] for example in self._examples[image]]
+        config = self._model.family.decoder_config
+        columns, channels = units.gather(
+            [row for i in ids for row in rows.get(i, [])],
+            [config.attention_layers, config.heads],
+            self._channels,
+        )
+        store.write_shard(index, columns, channels, [responses[i] for i in ids if i in responses])
+
+
+def _byte_length(example: Example) -> int:
+    return len((example.prompt + (example.response or "Yes")).encode(errors="replace"))

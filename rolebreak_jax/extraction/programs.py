@@ -1,0 +1,114 @@
+"""The four compiled programs: encode, prefill, score a tree, and decode one step.
+
+Each takes the network, a state from the program before it, and a batch from the host.
+"""
+
+from typing import Any
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+
+from rolebreak_jax.models.decoder import Extension, append
+from rolebreak_jax.models.family import Network
+from rolebreak_jax.models.sequence import NONE, SELF, Cache, Tokens, Tree
+
+Readings = dict[str, jax.Array]
+
+# Bounds the logits in memory: 128 rows of Qwen3.5's vocabulary take 127 MB.
+_LOGIT_ROWS = 128
+
+
+@flax.struct.dataclass
+class Branches:
+    """Every distinct token that follows a prefix."""
+
+    tokens: Tokens
+    tree: Tree
+    rows: Any  # [B, R]: the responses' tokens, and those that predict them. R is a power of two.
+    predictors: Any  # [B, R]: for each of those, the row that predicts it.
+
+
+@flax.struct.dataclass
+class DecodeState:
+    cache: Cache
+    token: Any  # [B]: the token to feed next, with its source and position.
+    source: Any
+    position: Any
+    slot: Any  # [B], all equal: where it goes in the cache.
+
+
+def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
+    assert network.encoder is not None
+    return network.encoder(**inputs)
+
+
+def prefill(network: Network, evidence: jax.Array | None, tokens: Tokens, capacity: int) -> Cache:
+    return network.decoder.prefill(tokens, evidence, capacity)
+
+
+def score(
+    network: Network,
+    state: tuple[Cache, jax.Array | None],
+    branches: Branches,
+    channels: tuple[str, ...],
+    cell_count: int,
+) -> Readings:
+    """Measurements [B, R, ...] at the rows. `logprobs` is that of a row's own token."""
+    (cache, evidence), tokens, rows = state, branches.tokens, branches.rows
+    extension = network.decoder.extend(
+        cache, tokens, evidence, branches.tree, rows, channels, cell_count
+    )
+    batch, count = rows.shape
+    size = min(count, _LOGIT_ROWS)
+    own_ids = jnp.take_along_axis(tokens.ids, rows, 1)
+
+    def read_block(start: jax.Array) -> tuple[Readings, jax.Array]:
+        hidden = jax.lax.dynamic_slice_in_dim(extension.hidden, start, size, 1)
+        logprobs = jax.nn.log_softmax(network.decoder.logits(hidden))
+        local = branches.predictors - start
+        picked = logprobs[jnp.arange(batch)[:, None], jnp.clip(local, 0, size - 1), own_ids]
+        return _summarise(logprobs), jnp.where((local >= 0) & (local < size), picked, 0)
+
+    summaries, picked = jax.lax.map(read_block, jnp.arange(0, count, size))
+    joined = {k: v.swapaxes(0, 1).reshape(batch, count, *v.shape[3:]) for k, v in summaries.items()}
+    return _channels(extension, channels) | joined | {"logprobs": picked.sum(0)}
+
+
+def step(
+    network: Network, state: DecodeState, _: None, channels: tuple[str, ...], cell_count: int
+) -> tuple[DecodeState, Readings]:
+    """Feeds one token a sequence. Gives its measurements [B, ...] and the greedy next token."""
+    text = jnp.full((len(state.token), 1), NONE)
+    positions = jnp.repeat(state.position[:, None, None], 3, 2)
+    tokens = Tokens(state.token[:, None], state.source[:, None], positions, text, text)
+    extension = network.decoder.extend(
+        state.cache, tokens, None, Tree.chain(*text.shape), None, channels, cell_count
+    )
+    logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
+    chosen = logprobs.argmax(-1)
+    readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
+    readings |= _summarise(logprobs) | {"next_token": chosen, "next_logprob": logprobs.max(-1)}
+    following = DecodeState(
+        cache=append(state.cache, extension.added, state.slot[0]),
+        token=chosen,
+        source=jnp.full_like(state.source, SELF),
+        position=state.position + 1,
+        slot=state.slot + 1,
+    )
+    return following, readings
+
+
+def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:
+    return extension.channels | ({"hidden": extension.hidden} if "hidden" in channels else {})
+
+
+def _summarise(logprobs: jax.Array) -> Readings:
+    """Log-probabilities [..., V] -> what the baselines need of each distribution."""
+    best = jnp.arange(logprobs.shape[-1]) == logprobs.argmax(-1, keepdims=True)
+    second = jnp.where(best, -jnp.inf, logprobs).max(-1)
+    return {
+        "entropies": -jnp.sum(jnp.exp(logprobs) * logprobs, -1),
+        "top_logprobs": jnp.stack([logprobs.max(-1), second], -1),
+        "logprob_variances": logprobs.var(-1),
+    }
