@@ -1,0 +1,133 @@
+"""A table of plain text, for the terminal, Markdown, LaTeX or CSV. Its text is never markup."""
+
+import csv
+import dataclasses
+import io
+import re
+from collections.abc import Iterable, Sequence
+
+import rich.table
+from rich import box
+from rich.console import Console
+from rich.text import Text
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+# An underscore inside a word is plain text in Markdown.
+_MARKDOWN = re.compile(r"[\\`*\[\]<>|&~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"{{{character}}}" for character in "[]*"}  # After `\\`, these are its options.
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "±": r"$\pm$",
+    }
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1  # How many columns come before the figures.
+
+    def without_empty_columns(self) -> "Table":
+        kept = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
+        rows = [[row[i] for i in kept] for row in self.rows]
+        return dataclasses.replace(self, header=[self.header[i] for i in kept], rows=rows)
+
+
+def _one_line(text: str) -> str:
+    return _CONTROL.sub(" ", text)
+
+
+def show(parts: Iterable[Table | str]) -> None:
+    """Prints tables, and notes between them."""
+    console = Console(highlight=False)
+    for part in parts:
+        if isinstance(part, str):
+            console.print(Text(_one_line(part)))
+            continue
+        grid = rich.table.Table(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+        )
+        for index, name in enumerate(part.header):
+            # Long names fold onto more lines, and the figures stay whole.
+            figures = max(len(row[index]) for row in part.rows) if index >= part.labels else 0
+            grid.add_column(
+                Text(_one_line(name)),
+                justify="right" if figures else "left",
+                overflow="fold",
+                min_width=figures or None,
+                max_width=max(figures, 14) if figures else 28,
+                no_wrap=False,
+            )
+        for row in part.rows:
+            grid.add_row(*(Text(_one_line(cell)) for cell in row))
+        console.print()
+        console.print(Text(_one_line(part.title), "bold"))
+        console.print(grid)
+
+
+def _markdown_text(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", _one_line(text))
+
+
+def to_markdown(parts: Iterable[Table | str]) -> str:
+    blocks = []
+    for part in parts:
+        if isinstance(part, str):
+            blocks.append(f"Note: {_markdown_text(part)}")
+            continue
+        rule = ["---" if i < part.labels else "---:" for i in range(len(part.header))]
+        lines = [map(_markdown_text, row) for row in (part.header, rule, *part.rows)]
+        grid = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+        blocks += [f"## {_markdown_text(part.title)}", grid]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _latex_text(text: str) -> str:
+    return _one_line(text).translate(_LATEX)
+
+
+def to_latex(parts: Iterable[Table | str]) -> str:
+    """To `\\input` in a document that loads booktabs."""
+    blocks = []
+    for part in parts:
+        if isinstance(part, str):
+            blocks.append(_latex_text(part))
+            continue
+        header, *rows = (
+            " & ".join(map(_latex_text, r)) + r" \\" for r in (part.header, *part.rows)
+        )
+        columns = "l" * part.labels + "r" * (len(part.header) - part.labels)
+        lines = [
+            r"\begin{table*}[htp]\centering\small",
+            rf"\begin{{tabular}}{{{columns}}}",
+            *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
+            r"\end{tabular}",
+            rf"\caption{{{_latex_text(part.title)}}}",
+            r"\end{table*}",
+        ]
+        blocks.append("\n".join(lines))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _csv_cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet would run such text as a formula.
+    text = _one_line(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    output = io.StringIO()
+    writer = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_csv_cell(value) for value in row] for row in (header, *rows))
+    return output.getvalue()
