@@ -1,5 +1,9 @@
 """Where results.json lies, and reading it back."""
 
+import functools
+import itertools
+import operator
+from collections.abc import Iterator
 from typing import Any
 
 from etils import epath
@@ -27,20 +31,29 @@ def read_results(workdir: storage.PathLike) -> dict[str, Any]:
             f"{path} has format version {results['format_version']!r}, but this release reads "
             f"version {FORMAT_VERSION}. Upgrade rolebreak-jax."
         )
-    wrong = [key for key, kind in _SECTIONS.items() if not isinstance(results.get(key), kind)]
-    wrong = wrong or [f"methods.{k}" for k, v in results["methods"].items() if not _is_whole(v)]
-    if wrong:
+    if wrong := next(_malformed(results), None):
         raise RoleBreakError(
-            f"{path} is not as `rolebreak evaluate` wrote it: `{wrong[0]}` is missing or "
+            f"{path} is not as `rolebreak evaluate` wrote it: `{wrong}` is missing or "
             "malformed. Run that command again."
         )
     return results
 
 
-def _is_whole(method: Any) -> bool:
+def _has_figures(section: Any, *paths: tuple[str, ...]) -> bool:
+    """Whether the section, and each of its seeds, has a fraction at every path."""
     try:
-        figures = [method, *method["per_seed"].values()]
-        numbers = all(0 <= figure[key] <= 1 for figure in figures for key in ("auroc", "auprc"))
-        return numbers and {"auroc_std", "auprc_std", "control"} <= method.keys()
+        parts = [section, *section["per_seed"].values()]
+        return all(0 <= functools.reduce(operator.getitem, p, x) <= 1 for x in parts for p in paths)
     except (KeyError, TypeError, AttributeError):
         return False
+
+
+def _malformed(results: dict[str, Any]) -> Iterator[str]:
+    yield from (key for key, kind in _SECTIONS.items() if not isinstance(results.get(key), kind))
+    for name, method in results["methods"].items():
+        whole = _has_figures(method, ("auroc",), ("auprc",))
+        if not (whole and {"auroc_std", "auprc_std", "control"} <= method.keys()):
+            yield f"methods.{name}"
+    paths = itertools.product(("before", "after"), ("accuracy", "macro_f1"))
+    if "flipping" in results and not _has_figures(results["flipping"], *paths):
+        yield "flipping"
