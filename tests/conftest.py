@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -6,8 +7,16 @@ import pytest
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["HF_DATASETS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
+# On a busy machine, torch's threads spin while they wait for each other.
+os.environ["OMP_NUM_THREADS"] = "1"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Commands run by the tests share compiled programs, but not with the user's own."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +25,19 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the third-party files in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def checkpoint(tmp_path_factory):
+    """A family's name -> the folder of a small random checkpoint. Copy it before changing it."""
+    from tests.models.checkpoints import write_checkpoint
+
+    return functools.cache(lambda family: write_checkpoint(tmp_path_factory.mktemp(family), family))
+
+
+@pytest.fixture(scope="session")
+def model(checkpoint):
+    """A family's name -> that checkpoint, loaded."""
+    from rolebreak_jax import load_model
+
+    return functools.cache(lambda family: load_model(checkpoint(family)))

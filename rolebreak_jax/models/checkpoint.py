@@ -92,7 +92,7 @@ class Tensors:
                     self.types[name] = header.get_dtype()
                     self._files[name] = path
 
-    def read(self, name: str, rows: slice = slice(None)) -> np.ndarray:
+    def read(self, name: str, index: tuple[slice, ...] = ()) -> np.ndarray:
         if self.types[name] not in _FLOAT_TYPES:
             raise RoleBreakError(
                 f"{name} in {self._files[name]} has type {self.types[name]}. Quantised weights "
@@ -100,7 +100,8 @@ class Tensors:
             )
         # Opened afresh each time, so that the mapped pages are let go as loading proceeds.
         with _opened(self._files[name]) as file:
-            return file.get_tensor(name) if rows == slice(None) else file.get_slice(name)[rows]
+            whole = all(part == slice(None) for part in index)
+            return file.get_tensor(name) if whole else file.get_slice(name)[index]
 
 
 @contextlib.contextmanager

@@ -1,52 +1,99 @@
-"""All use of several devices: each holds the whole model and takes a share of every batch."""
+"""All use of a host's devices. They form groups; a group holds one copy of the model, whole or in
+slices, and takes a share of every batch. Batches have a leading axis over the groups.
+"""
 
 import functools
+import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rolebreak_jax.errors import RoleBreakError
+
+Index = tuple[slice, ...]
+
+# Slicing a layer's first products by output and its last by input leaves each device whole heads
+# and hidden units, with one sum across devices after the attention and one after the MLP.
+_SLICED_AXES = {
+    r"decoder\..*((q|k|v|gate|up)_proj|in_proj_(qkv|z)|embed_tokens|lm_head)\.weight": -2,
+    r"decoder\..*(o|down|out)_proj\.weight": -1,
+}
+
+
+def sliced_axis(path: str, shape: tuple[int, ...], slices: int) -> int | None:
+    """The axis along which a parameter is divided among a group's devices, if any."""
+    axis = next((axis for name, axis in _SLICED_AXES.items() if re.fullmatch(name, path)), None)
+    return None if axis is None or slices == 1 or shape[axis] % slices else len(shape) + axis
 
 
 class Devices:
-    """This host's devices. Batches have a leading axis over them: [devices, B, ...]."""
-
-    def __init__(self) -> None:
-        self._devices = tuple(jax.local_devices())
-        mesh = jax.sharding.Mesh(self._devices, ("devices",))
-        self._everywhere = jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
-        self._by_device = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("devices"))
+    def __init__(self, model_parallelism: int = 1):
+        self.all, self.slices = jax.local_devices(), model_parallelism
+        if model_parallelism < 1 or len(self.all) % model_parallelism:
+            raise RoleBreakError(
+                f"--model_parallelism={model_parallelism} must divide the number of this host's "
+                f"devices, which is {len(self.all)}."
+            )
+        grid = np.array(self.all).reshape(-1, model_parallelism)
+        self._mesh = Mesh(grid, ("batch", "model")) if self.slices > 1 else Mesh(self.all, "batch")
 
     def __len__(self) -> int:
-        return len(self._devices)
+        """The number of groups."""
+        return len(self.all) // self.slices
 
-    def replicate(self, values: np.ndarray) -> jax.Array:
-        return jax.device_put(values, self._everywhere, may_alias=True)
+    def sharding(self, path: str, shape: tuple[int, ...]) -> NamedSharding:
+        axis = sliced_axis(path, shape, self.slices)
+        return NamedSharding(
+            self._mesh, PartitionSpec(*() if axis is None else [None] * axis + ["model"])
+        )
+
+    def place(
+        self, path: str, shape: tuple[int, ...], read: Callable[[Index], np.ndarray]
+    ) -> jax.Array:
+        """A parameter on the devices. Each slice is read once, and goes only where it belongs."""
+        sharding, placed = self.sharding(path, shape), {}
+        indices = sharding.addressable_devices_indices_map(shape)
+        for device, index in indices.items():
+            if device not in placed:
+                values = read(index)
+                holders = [other for other in indices if indices[other] == index]
+                placed |= {d: jax.device_put(values, d, may_alias=True) for d in holders}
+        whole = jax.make_array_from_single_device_arrays(shape, sharding, list(placed.values()))
+        return whole.block_until_ready()
 
     def split(self, batch: Any) -> Any:
-        return jax.device_put(batch, self._by_device)
+        return jax.device_put(batch, NamedSharding(self._mesh, PartitionSpec("batch")))
 
-    def free_bytes(self) -> int | None:
-        """Memory still free on one device, where its backend knows."""
-        stats = self._devices[0].memory_stats() or {}
-        return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
+    def capacity(self) -> int:
+        """The bytes that one device can hold. CPU devices have the host's memory."""
+        limit = (self.all[0].memory_stats() or {}).get("bytes_limit")
+        return limit or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+    def program(self, function: Callable[..., Any], **static: Any) -> Any:
+        return _mapped(function, self._mesh, **static)
 
     def run(
-        self, function: Callable[..., Any], shared: Any, state: Any, batch: Any, **static: Any
+        self, function: Callable[..., Any], network: Any, state: Any, batch: Any, **static: Any
     ) -> Any:
-        """`function(shared, state, batch, **static)` on every device's share.
+        """`function(network, state, batch, **static)` on every group's share.
 
-        `shared` is replicated. If the function returns a new state, pass `donate=True`.
+        If the function returns a new state, pass `donate=True`.
         """
-        return _mapped(function, self._devices, **static)(shared, state, batch)
+        return self.program(function, **static)(network, state, self.split(batch))
 
 
 @functools.cache
-def _mapped(
-    function: Callable[..., Any], devices: tuple[Any, ...], donate: bool = False, **static: Any
-) -> Callable[..., Any]:
-    bound = functools.update_wrapper(functools.partial(function, **static), function)
-    del bound.__wrapped__
-    return jax.pmap(
-        bound, in_axes=(None, 0, 0), devices=devices, donate_argnums=(1,) if donate else ()
-    )
+def _mapped(function: Callable[..., Any], mesh: Mesh, donate: bool = False, **static: Any) -> Any:
+    def program(network: Any, state: Any, batch: Any) -> Any:
+        return function(network, state, batch, **static)
+
+    program.__name__ = function.__name__
+    axes, donated = (None, 0, 0), (1,) if donate else ()
+    if "model" not in mesh.axis_names:
+        return jax.pmap(program, in_axes=axes, devices=list(mesh.devices), donate_argnums=donated)
+    # The compiler divides the work, and the cache, as the parameters are divided.
+    return jax.jit(jax.vmap(program, axes, spmd_axis_name="batch"), donate_argnums=donated)

@@ -37,6 +37,11 @@ def is_parameter(node: Any) -> bool:
     return isinstance(node, nnx.Param)
 
 
+def path_name(path: jax.tree_util.KeyPath) -> str:
+    """A parameter's place in its network, such as `decoder.norm.weight`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
     """One copy of `module` for each layer number, along a new first axis, for `lax.scan`."""
 

@@ -15,6 +15,7 @@ from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.family import Family, Network
 from rolebreak_jax.models.instructblip import InstructBlip
 from rolebreak_jax.models.llava import Llava
+from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.minigpt4 import MiniGPT4
 from rolebreak_jax.models.precision import STORED_TYPES
 from rolebreak_jax.models.qwen import Qwen3VL, Qwen35
@@ -35,8 +36,13 @@ _FAMILIES: dict[str, type[Family]] = {
 _BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
 
 
-def read_family(files: ModelFiles, options: dict[str, Any]) -> Family:
-    """The family that config.json describes. Refuses what we cannot run, with what to use."""
+def read_family(
+    files: ModelFiles, options: dict[str, Any], preferred: dict[str, Any] | None = None
+) -> Family:
+    """The family that config.json describes. Refuses what we cannot run, with what to use.
+
+    `preferred` options replace the family's defaults, where it has such options at all.
+    """
     path = files.folder / "config.json"
     raw = storage.read_json(path)
     kind = str(raw.get("rolebreak_family") or raw.get("model_type"))
@@ -70,7 +76,9 @@ def read_family(files: ModelFiles, options: dict[str, Any]) -> Family:
     # The config classes validate their fields with errors of several kinds.
     except Exception as error:
         raise RoleBreakError(f"{path} is not valid: {' '.join(str(error).split())}") from error
-    return _FAMILIES[kind](files.folder, config, options)
+    family = _FAMILIES[kind]
+    usable = {name: value for name, value in (preferred or {}).items() if name in family.defaults}
+    return family(files.folder, config, usable | options)
 
 
 def checkpoint_naming(family: Family) -> Naming:
@@ -83,12 +91,25 @@ def checkpoint_naming(family: Family) -> Naming:
 class Model:
     """A checked checkpoint. Its weights are read when `network` is first used."""
 
-    def __init__(self, folder_or_hub_id: storage.PathLike, dtype: str, options: dict[str, Any]):
+    def __init__(
+        self,
+        folder_or_hub_id: storage.PathLike,
+        dtype: str,
+        options: dict[str, Any],
+        *,
+        preferred: dict[str, Any] | None = None,
+        model_parallelism: int = 1,
+    ):
         if dtype not in STORED_TYPES:
             raise RoleBreakError(f"dtype is {' or '.join(map(repr, STORED_TYPES))}, not {dtype!r}.")
         files = ModelFiles(folder_or_hub_id)
-        self.name, self.dtype, self.devices = files.name, dtype, Devices()
-        self.family = read_family(files, {k: v for k, v in options.items() if v is not None})
+        self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
+        self.family = read_family(files, options, preferred)
+        if (key_heads := self.family.decoder_config.key_heads) % model_parallelism:
+            raise RoleBreakError(
+                f"--model_parallelism={model_parallelism} must divide the model's number of key "
+                f"heads, which is {key_heads}."
+            )
         # Stores and probes record this, and accept only a model that gives the same.
         self.prompt_identity = {
             "template": self.family.prompt_format.describe(),
@@ -100,7 +121,8 @@ class Model:
 
     @functools.cached_property
     def network(self) -> Network:
-        return self._weights.load(self.family.network, self.dtype, self.devices.replicate)
+        check_fit(self.family, self.dtype, self.devices, tokens=1, batch=1)
+        return self._weights.load(self.family.network, self.dtype, self.devices)
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
@@ -130,6 +152,7 @@ def load_model(
     preprocessing: str | None = None,
     max_pixels: int | None = None,
     passage_intro: str | None = None,
+    model_parallelism: int = 1,
 ) -> Model:
     """Loads a checkpoint in Hugging Face format onto every local device.
 
@@ -141,6 +164,7 @@ def load_model(
       preprocessing: For LLaVA, "crop" (the hub's way) or "pad" (the original code's).
       max_pixels: For the Qwen families, larger images are scaled down to this area.
       passage_intro: For the `text` family, the words before the passage.
+      model_parallelism: Divides each copy of the decoder among this many devices.
     """
     options = {
         "system_prompt": system_prompt,
@@ -148,6 +172,7 @@ def load_model(
         "max_pixels": max_pixels,
         "passage_intro": passage_intro,
     }
-    model = Model(folder_or_hub_id, dtype, options)
+    given = {name: value for name, value in options.items() if value is not None}
+    model = Model(folder_or_hub_id, dtype, given, model_parallelism=model_parallelism)
     _ = model.network
     return model

@@ -1,9 +1,10 @@
 """Matches a network's parameters with a checkpoint's tensors, strictly, and loads them."""
 
 import dataclasses
+import functools
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import jax
 import ml_dtypes
@@ -12,7 +13,8 @@ from flax import nnx
 
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.models.checkpoint import Tensors
-from rolebreak_jax.models.layers import ModuleT, is_parameter
+from rolebreak_jax.models.devices import Devices, Index
+from rolebreak_jax.models.layers import ModuleT, is_parameter, path_name
 from rolebreak_jax.models.precision import STORED_TYPES
 
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
@@ -30,7 +32,7 @@ class Naming:
     ignored: tuple[str, ...] = ()  # Tensors that a checkpoint may hold but the model never uses.
 
     def tensors_of(self, path: jax.tree_util.KeyPath, param: nnx.Param) -> list[str]:
-        name = rewrite(jax.tree_util.keystr(path, simple=True, separator="."), self.rules)
+        name = rewrite(path_name(path), self.rules)
         return [name.format(layer) for layer in param.layers] or [name]
 
 
@@ -98,29 +100,29 @@ class Weights:
         digest = hashlib.sha256()
         for name, spelling in sorted(self._spelling.items()):
             shape = self._tensors.shapes[spelling]
-            middle = slice(None) if len(shape) == 1 else slice(shape[0] // 2, shape[0] // 2 + 1)
+            middle = () if len(shape) == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1),)
             digest.update(f"{name}{list(shape)}".encode())
             digest.update(self._tensors.read(spelling, middle).astype("<f4").tobytes())
         return digest.hexdigest()
 
-    def load(
-        self, network: ModuleT, dtype: str, place: Callable[[np.ndarray], jax.Array]
-    ) -> ModuleT:
-        """The network with its parameters filled. The host holds one of them at a time."""
+    def load(self, network: ModuleT, dtype: str, devices: Devices) -> ModuleT:
+        """The network with its parameters filled. The host holds one slice of one at a time."""
 
         def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Param:
-            values = _aligned(
-                param.shape, np.dtype(STORED_TYPES[dtype if param.large else "float32"])
-            )
-            floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
-            names = self._naming.tensors_of(path, param)
-            for target, name in zip(floats if param.layers else [floats], names, strict=True):
-                target[...] = self._tensors.read(self._spelling[name])
-                if not _all_finite(target):
-                    raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")
-            return param.replace(place(values).block_until_ready())
+            read = functools.partial(self._read, self._naming.tensors_of(path, param), param, dtype)
+            return param.replace(devices.place(path_name(path), param.shape, read))
 
         return jax.tree.map_with_path(fill, network, is_leaf=is_parameter)
+
+    def _read(self, names: list[str], param: nnx.Param, dtype: str, index: Index) -> np.ndarray:
+        shape = tuple(len(range(size)[part]) for size, part in zip(param.shape, index, strict=True))
+        values = _aligned(shape, np.dtype(STORED_TYPES[dtype if param.large else "float32"]))
+        floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
+        for target, name in zip(floats if param.layers else [floats], names, strict=True):
+            target[...] = self._tensors.read(self._spelling[name], index[bool(param.layers) :])
+            if not _all_finite(target):
+                raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")
+        return values
 
 
 def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:

@@ -1,0 +1,72 @@
+"""What a run needs of one device's memory, computed from shapes alone."""
+
+import math
+
+import jax
+import numpy as np
+
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
+from rolebreak_jax.models.devices import Devices, sliced_axis
+from rolebreak_jax.models.family import Family
+from rolebreak_jax.models.layers import is_parameter, path_name
+from rolebreak_jax.models.precision import STORED_TYPES
+
+
+def weight_bytes(family: Family, dtype: str, slices: int) -> int:
+    total = 0
+    for path, param in jax.tree.leaves_with_path(family.network, is_leaf=is_parameter):
+        size = math.prod(param.shape) * (_item_size(dtype) if param.large else 4)
+        total += size // (
+            1 if sliced_axis(path_name(path), param.shape, slices) is None else slices
+        )
+    return total
+
+
+def cache_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> int:
+    """For one sequence."""
+    per_token = 2 * config.attention_layers * config.key_heads * config.head_width
+    total = tokens * per_token * _item_size(dtype)
+    if delta := config.delta:
+        layers = config.repeats * (len(config.pattern) - config.pattern.count(FULL))
+        total += 4 * layers * delta.value_heads * delta.key_width * delta.value_width
+    return total // slices
+
+
+def working_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> int:
+    """A generous estimate for one sequence. The cache counts twice, since widening copies it."""
+    sliced = 3 * config.mlp_width + 3 * config.heads * min(tokens, 1024)
+    activations = 4 * tokens * (8 * config.width + sliced // slices)
+    logits = 3 * 4 * 64 * config.vocabulary
+    return 2 * cache_bytes(config, dtype, slices, tokens) + activations + logits
+
+
+def check_fit(family: Family, dtype: str, devices: Devices, tokens: int, batch: int) -> None:
+    """Refuses a run whose weights and cache alone exceed a device, and names a flag that helps."""
+
+    def need(dtype: str = dtype, slices: int = devices.slices, batch: int = batch) -> int:
+        cache = cache_bytes(family.decoder_config, dtype, slices, tokens)
+        return weight_bytes(family, dtype, slices) + batch * cache
+
+    capacity, count = devices.capacity(), len(devices.all)
+    if need() <= capacity:
+        return
+    remedies = {"--batch_size=1": need(batch=1), "--dtype=bfloat16": need("bfloat16")}
+    for slices in range(devices.slices + 1, count + 1):
+        if count % slices == 0 and family.decoder_config.key_heads % slices == 0:
+            remedies[f"--model_parallelism={slices}"] = need(slices=slices)
+            remedies[f"--dtype=bfloat16 --model_parallelism={slices}"] = need("bfloat16", slices)
+    shorter = "--max_pixels" if "max_pixels" in family.options else "--max_new_tokens"
+    remedies[f"a smaller {shorter}"] = need(batch=0)
+    remedy = next(
+        (flag for flag, size in remedies.items() if size <= capacity),
+        "--dtype=bfloat16 and --model_parallelism, on a host with more or larger devices",
+    )
+    raise RoleBreakError(
+        f"This run needs at least {need() / 1e9:.3g} GB on each device, but a device has "
+        f"{capacity / 1e9:.3g} GB. Use {remedy}."
+    )
+
+
+def _item_size(dtype: str) -> int:
+    return np.dtype(STORED_TYPES[dtype]).itemsize

@@ -1,0 +1,66 @@
+"""Compares the port with transformers on a user's own checkpoint, image and prompt."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rolebreak_jax.data.images import open_image
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.tracing import ImageLike, generate, trace
+from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.reference import Reference, import_torch
+
+# Allocations, log-probabilities. In bfloat16 the two libraries round in different places.
+TOLERANCES = {"float32": (1e-4, 1e-3), "bfloat16": (1e-1, 5e-1)}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Verdict:
+    text: str
+    tokens: int
+    allocation_error: float  # The largest over tokens, heads and sources, decoded and forced.
+    logprob_error: float
+    same_greedy_tokens: int | None  # None if the response was given.
+    limits: tuple[float, float]
+    passed: bool
+
+
+def verify(
+    model: Model,
+    image: ImageLike,
+    prompt: str,
+    response: str | None = None,
+    max_new_tokens: int = 32,
+) -> Verdict:
+    """Runs the port and frees it, then runs transformers: one copy is in memory at a time."""
+    import_torch("Comparing with transformers")
+    evidence: Any = image if model.family.reads_text else open_image(image)
+    if response is None:
+        decoded = generate(model, evidence, prompt, max_new_tokens)
+        ids = decoded.token_ids[decoded.sources == 3]
+        traces = [decoded, trace(model, evidence, prompt, ids.tolist())]
+    else:
+        traces = [trace(model, evidence, prompt, response)]
+    ours = traces[0]
+    ids = ours.token_ids[ours.sources == 3]
+    if not len(ids):
+        raise RoleBreakError("The response is empty, so there is nothing to compare.")
+    del model.network
+    reference = Reference(model.family, model.dtype)
+    allocations, logprobs = reference.read(evidence, prompt, ours.token_ids, ours.sources)
+    chosen = logprobs[np.arange(len(ids)), ids]
+    allocation_error = max(float(np.abs(t.allocations - allocations).max()) for t in traces)
+    logprob_error = max(float(np.abs(t.logprobs - chosen).max()) for t in traces)
+    allocation_limit, logprob_limit = TOLERANCES[model.dtype]
+    # A token may differ only where transformers itself has two within the tolerance.
+    greedy = response is not None or bool((logprobs.max(-1) - chosen <= logprob_limit).all())
+    return Verdict(
+        text=ours.text,
+        tokens=len(ids),
+        allocation_error=allocation_error,
+        logprob_error=logprob_error,
+        same_greedy_tokens=int(np.sum(logprobs.argmax(-1) == ids)) if response is None else None,
+        limits=TOLERANCES[model.dtype],
+        passed=allocation_error <= allocation_limit and logprob_error <= logprob_limit and greedy,
+    )

@@ -1,0 +1,184 @@
+"""Every family against transformers' eager attention, in float32."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+
+import rolebreak_jax as rb
+from rolebreak_jax.data.images import open_image
+from rolebreak_jax.extraction import turns
+from rolebreak_jax.extraction.decoding import decode
+from rolebreak_jax.extraction.forcing import force
+from rolebreak_jax.extraction.packing import pack
+from rolebreak_jax.extraction.tracing import make_request
+from rolebreak_jax.models import attention, devices, kernels, rotary
+from rolebreak_jax.models.reference import Reference
+from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
+
+QUESTIONS = ["Is there a dog in the image?", "Is there a dining table in the image?", "Describe."]
+RESPONSES = ["Yes", "No", "Yes, a man rides a red bus.", "Yes, a cat."]
+PASSAGES = ["a dog, a bus.", "two chairs and a dining table, " * 6, "cat"]
+
+
+def evidence_for(family):
+    if family in VISUAL:
+        return [picture(0, 300, 280), picture(1, 70, 200), picture(2, 130, 60)]
+    return PASSAGES
+
+
+def assert_matches(reference, image, prompt, trace):
+    allocations, logprobs = reference.read(image, prompt, trace.token_ids, trace.sources)
+    ids = trace.token_ids[trace.sources == 3]
+    assert len(ids) > 0
+    np.testing.assert_allclose(trace.allocations, allocations, atol=1e-4, rtol=0)
+    np.testing.assert_allclose(trace.logprobs, logprobs[range(len(ids)), ids], atol=1e-3, rtol=0)
+
+
+def check_forced(model, images):
+    """All of several images' questions and answers in one batch, against one pass each."""
+    family, reference = model.family, Reference(model.family)
+    packs, image_of = [], {}
+    for image in images:
+        evidence = family.prepare(image)
+        asked = [turns.ask(family, evidence, question) for question in QUESTIONS]
+        answered = [turns.answer(family, turn, text) for turn in asked for text in RESPONSES]
+        packs += pack(family, evidence, answered)
+        image_of |= dict.fromkeys(answered, image)
+    traces = dict(force(model, packs))
+    assert traces.keys() == image_of.keys()
+    for turn, trace in traces.items():
+        assert_matches(reference, image_of[turn], turn.question, trace)
+
+
+def check_generated(model, images):
+    """Prompts of unequal lengths in one batch, against transformers' `generate` on each."""
+    reference = Reference(model.family)
+    requests = [make_request(model, *pair) for pair in zip(images, QUESTIONS, strict=True)]
+    traces = dict(decode(model, requests, 9))
+    for image, (_, turn) in zip(images, requests, strict=True):
+        trace, stops = traces[turn], model.family.stop_ids
+        assert_matches(reference, image, turn.question, trace)
+        inputs = reference.inputs(image, turn.question, turn.prompt.ids)
+        with torch.no_grad():
+            theirs = reference.network.generate(
+                **inputs, max_new_tokens=9, do_sample=False, eos_token_id=list(stops)
+            )[0, len(turn.prompt.ids) :].tolist()
+        if "###" not in model.family.tokenizer.text(theirs) or not model.family.stop_text:
+            assert trace.token_ids[trace.sources == 3].tolist() == [
+                t for t in theirs if t not in stops
+            ]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_forced_responses_on_a_shared_prefix(model, family):
+    check_forced(model(family), evidence_for(family))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_batched_greedy_decoding(model, family):
+    check_generated(model(family), evidence_for(family))
+
+
+@pytest.mark.parametrize("family", VISUAL)
+def test_real_tokenizers_and_photographs(shared, tmp_path, family):
+    folder = shared / "data/coco/tiny_coco/val2017"
+    photographs = [open_image(folder / f"{n:012d}.jpg") for n in (6818, 37777, 58636)]
+    assert len({round(image.width / image.height, 1) for image in photographs}) == 3
+    model = rb.load_model(write_checkpoint(tmp_path, family, shared=shared))
+    check_forced(model, photographs)
+    check_generated(model, photographs)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_generated_equals_forced(model, family):
+    image = evidence_for(family)[1]
+    generated = rb.generate(model(family), image, "Describe.", max_new_tokens=9)
+    ids = generated.token_ids[generated.sources == 3]
+    forced = rb.trace(model(family), image, "Describe.", ids.tolist())
+    assert generated.text == forced.text
+    assert len(generated.allocations) == len(ids) > 0
+    np.testing.assert_allclose(generated.allocations, forced.allocations, atol=2e-5)
+    np.testing.assert_allclose(generated.logprobs, forced.logprobs, atol=2e-4)
+    np.testing.assert_allclose(generated.allocations.sum(-1), 1, atol=1e-5)
+
+
+LLAMA3_ROPE = {
+    "rope_type": "llama3",
+    "rope_theta": 500.0,
+    "factor": 8.0,
+    "low_freq_factor": 1.0,
+    "high_freq_factor": 4.0,
+    "original_max_position_embeddings": 64,
+}
+LINEAR_ROPE = {"rope_type": "linear", "rope_theta": 100.0, "factor": 3.0}
+TIED = {"tie_word_embeddings": True}
+
+
+@pytest.mark.parametrize(
+    ("family", "changes", "options"),
+    [
+        ("llava", {}, {"preprocessing": "pad", "system_prompt": ""}),
+        ("llava", {"vision_feature_layer": -1, "vision_feature_select_strategy": "full"}, {}),
+        ("qwen3_vl", TIED | {"text": TIED}, {"max_pixels": 96 * 96, "system_prompt": "Be brief."}),
+        ("qwen3_5", TIED | {"text": TIED}, {}),
+        ("llama", TIED | {"rope_parameters": LLAMA3_ROPE}, {}),
+        ("llama", {"rope_parameters": LINEAR_ROPE, "attention_bias": True, "mlp_bias": True}, {}),
+    ],
+    ids=["pad", "last-layer", "tied-max-pixels", "tied-hybrid", "llama3-rope", "biases"],
+)
+def test_options(tmp_path, family, changes, options):
+    model = rb.load_model(write_checkpoint(tmp_path, family, **changes), **options)
+    image = evidence_for(family)[1]
+    trace = rb.trace(model, image, QUESTIONS[0], RESPONSES[2])
+    assert_matches(Reference(model.family), image, QUESTIONS[0], trace)
+    if "max_pixels" in options:
+        assert 0 < np.sum(trace.sources == 1) <= 9
+
+
+@pytest.fixture
+def recompiling():
+    devices._mapped.cache_clear()
+    yield
+    devices._mapped.cache_clear()
+
+
+def test_blockwise_attention_and_long_responses(model, monkeypatch, recompiling):
+    monkeypatch.setattr(kernels, "_LARGEST_WHOLE_MAP", 0)
+    monkeypatch.setattr(kernels, "_QUERY_BLOCK", 48)
+    image = picture(0, 300, 280)
+    trace = rb.trace(model("qwen3_5"), image, "Describe.", "A man rides a red bus. " * 25)
+    assert len(trace.logprobs) > 128  # More than one block of logits.
+    assert_matches(Reference(model("qwen3_5").family), image, "Describe.", trace)
+
+
+def _interleaved_pairs(x, angles):
+    return rotary.rotate(jnp.concatenate([x[..., ::2], x[..., 1::2]], -1), angles)
+
+
+@pytest.mark.parametrize("fault", ["rotary layout", "no M-RoPE"])
+def test_a_broken_port_is_caught(model, monkeypatch, recompiling, fault):
+    port, image = model("qwen3_vl"), picture(0)
+    if fault == "rotary layout":
+        monkeypatch.setattr(attention, "rotate", _interleaved_pairs)
+    else:
+        flat = dataclasses.replace(port.family.prepare(image), offsets=None)
+        monkeypatch.setattr(port.family, "prepare", lambda _: flat)
+    trace = rb.trace(port, image, "Describe.", "A cat.")
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_matches(Reference(port.family), image, "Describe.", trace)
+
+
+@pytest.mark.parametrize("family", VISUAL)
+def test_bfloat16_stays_close_and_gives_float32_shares(model, checkpoint, family):
+    half = rb.load_model(checkpoint(family), "bfloat16")
+    generated = rb.generate(half, picture(0), "Describe.", max_new_tokens=4)
+    ids = generated.token_ids[generated.sources == 3].tolist()
+    exact = rb.trace(model(family), picture(0), "Describe.", ids)
+    assert half.identity == model(family).identity
+    for trace in (generated, rb.trace(half, picture(0), "Describe.", ids)):
+        assert trace.allocations.dtype == np.float32
+        assert 0 < np.abs(trace.allocations - exact.allocations).mean() < 0.01
+        np.testing.assert_allclose(trace.allocations.sum(-1), 1, atol=1e-5)
