@@ -23,6 +23,14 @@ def is_remote(path: PathLike) -> bool:
     return "://" in os.fspath(path)
 
 
+def names_in(folder: PathLike) -> set[str]:
+    """What a folder holds now, whoever wrote it."""
+    if is_remote(folder):
+        # Object storage clients remember listings, and would miss other hosts' files.
+        epath.backend.fsspec_backend.fs(folder).invalidate_cache()
+    return {path.name for path in as_path(folder).iterdir()}
+
+
 @contextlib.contextmanager
 def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
     """Opens a file that appears under `path` only once it is complete.

@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import programs
 from rolebreak_jax.extraction.rows import WIDE_CHANNELS
-from rolebreak_jax.models.decoder_config import FULL
+from rolebreak_jax.models import memory
 from rolebreak_jax.models.loading import Model
 from rolebreak_jax.models.padding import pad_to, power_of_two
-from rolebreak_jax.models.precision import STORED_TYPES
 from rolebreak_jax.models.sequence import NONE, Cache, Tokens
+
+ItemT = TypeVar("ItemT")
 
 _LARGEST_BATCH = 64
 # Matrix products are at full speed long before this many tokens; more would only add padding.
 _FORCED_TOKENS = 2048
-_BYTES_WHERE_UNKNOWN = 4 << 30
+_MOST_ON_A_CPU = 8 << 30  # Its memory is shared with everything else.
 
 
 def channel_shapes(model: Model) -> dict[str, list[int]]:
@@ -30,30 +32,16 @@ def channel_shapes(model: Model) -> dict[str, list[int]]:
     return shapes | ({"image_attention": [*heads, cells]} if cells else {})
 
 
-def sequence_bytes(model: Model, tokens: int, channels: Sequence[str] = ()) -> int:
-    """A generous estimate of the working memory for one image and its text."""
-    config, shapes = model.family.decoder_config, channel_shapes(model)
-    stored = np.dtype(STORED_TYPES[model.dtype]).itemsize
-    # The cache counts twice: it is copied once as it is widened.
-    cache = 4 * config.attention_layers * config.key_heads * config.head_width * stored
-    activations = 4 * (
-        3 * config.mlp_width + 8 * config.width + 3 * config.heads * min(tokens, 1024)
-    )
-    wide = sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
-    recurrent = 0
-    if delta := config.delta:
-        layers = config.repeats * (len(config.pattern) - config.pattern.count(FULL))
-        recurrent = 8 * layers * delta.value_heads * delta.key_width * delta.value_width
-    return tokens * (cache + activations + wide) + recurrent + 12 * 64 * config.vocabulary
-
-
 def automatic_batch_size(model: Model, tokens: int, channels: Sequence[str], forced: bool) -> int:
-    """Images on each device: a power of two that fits its memory."""
-    _ = model.network  # The weights must be in place before free memory means anything.
-    free = model.devices.free_bytes()
-    budget = _BYTES_WHERE_UNKNOWN if free is None else free * 3 // 4
-    fits = min(budget // sequence_bytes(model, tokens, channels), _LARGEST_BATCH)
-    return power_of_two(max(min(fits, _FORCED_TOKENS // tokens) if forced else fits, 1) + 1) // 2
+    """Images for each group of devices: a power of two that fits its memory."""
+    family, devices, shapes = model.family, model.devices, channel_shapes(model)
+    free = devices.capacity() - memory.weight_bytes(family, model.dtype, devices.slices)
+    budget = min(free // 2, _MOST_ON_A_CPU) if devices.all[0].platform == "cpu" else free * 3 // 4
+    wide = sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
+    each = memory.working_bytes(family.decoder_config, model.dtype, devices.slices, tokens)
+    fits = min(budget // (each + tokens * wide), _LARGEST_BATCH)
+    fits = max(min(fits, _FORCED_TOKENS // tokens) if forced else fits, 1)
+    return power_of_two(fits + 1) // 2
 
 
 def batches(
@@ -62,15 +50,28 @@ def batches(
     channels: Sequence[str],
     forced: bool,
     batch_size: int | None,
-) -> Iterator[tuple[list[int], list[int]]]:
-    """Yields the indices of items of like size: as they are, and repeated to fill a batch."""
+) -> Iterator[tuple[list[int], int]]:
+    """Yields the indices of items of like size, and the width of their batch over all devices."""
     waiting, devices = sorted(range(len(sizes)), key=lambda i: -sizes[i]), len(model.devices)
+    if batch_size is not None and batch_size < 1:
+        raise RoleBreakError(f"batch_size must be at least 1, not {batch_size}.")
     largest = power_of_two(-(-len(waiting) // devices))
     while waiting:
         wanted = batch_size or automatic_batch_size(model, sizes[waiting[0]], channels, forced)
-        count = min(wanted, largest) * devices
+        wanted = min(wanted, largest)
+        memory.check_fit(model.family, model.dtype, model.devices, sizes[waiting[0]], wanted)
+        count = wanted * devices
         chosen, waiting = waiting[:count], waiting[count:]
-        yield chosen, chosen + chosen[-1:] * (count - len(chosen))
+        yield chosen, count
+
+
+def fill(items: Sequence[ItemT], width: int) -> list[ItemT]:
+    """Repeats the last item, whose extra results are dropped, to keep a batch's shape."""
+    return [*items, *[items[-1]] * (width - len(items))]
+
+
+def cut(tokens: Tokens, part: slice) -> Tokens:
+    return jax.tree.map(lambda array: array[part], tokens)
 
 
 def pad_tokens(tokens: Tokens, length: int) -> Tokens:
@@ -91,7 +92,7 @@ def stack(model: Model, items: Sequence[Any]) -> Any:
         shape = tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
         joined = np.stack([a if a.shape == shape else pad_to(a, shape) for a in arrays])
         joined = joined.astype(np.int32) if joined.dtype == np.int64 else joined
-        return joined.reshape(len(model.devices), -1, *shape)
+        return joined.reshape(len(model.devices), len(items) // len(model.devices), *shape)
 
     return jax.tree.map(join, *items)
 

@@ -2,13 +2,13 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from absl import logging
 from PIL import Image
 
-from rolebreak_jax import progress, storage
+from rolebreak_jax import hosts, progress, storage
 from rolebreak_jax.data.chair import Lexicon
 from rolebreak_jax.data.check import benchmark_digest, check_benchmark
 from rolebreak_jax.data.example import Benchmark, Example
@@ -46,24 +46,34 @@ class Settings:
 
 
 def extract(
-    model: Model, benchmark: Benchmark, workdir: storage.PathLike, settings: Settings
+    open_model: Callable[[], Model],
+    benchmark: Benchmark,
+    workdir: storage.PathLike,
+    settings: Settings,
 ) -> Store:
-    """Fills `workdir/features`. All inputs are checked before a weight is read."""
+    """Fills `workdir/features`. The images are checked before the model is even downloaded."""
     if benchmark.evidence is None:
-        flag = "--contexts" if model.family.reads_text else "--images"
-        raise RoleBreakError(f"Extraction needs {flag}.")
-    run = _Run(model, benchmark, settings)
+        raise RoleBreakError("Extraction needs --images, or --contexts for a text model.")
     check_benchmark(benchmark)
+    run = _Run(open_model(), benchmark, settings)
     run.check_lengths()
     store = Store.create(workdir, run.manifest())
     if shards := _unfinished_shards(store):
         run.fill(store, shards)
+    hosts.wait_for_all()
+    if hosts.is_lead() and (absent := store.absent_shards()):
+        raise RoleBreakError(
+            f"All hosts have finished, but {store.folder} lacks {len(absent)} shards. --workdir "
+            "must be one place that all of them see, such as gs:// or a shared file system."
+        )
     return store
 
 
 def _unfinished_shards(store: Store) -> list[int]:
-    unfinished = set(store.absent_shards())
-    for index in set(range(store.manifest.shards)) - unfinished:
+    """Of those that this host owns."""
+    own = set(filter(hosts.owns, range(store.manifest.shards)))
+    unfinished = own & set(store.absent_shards())
+    for index in own - unfinished:
         try:
             store.read_shard(index)
         except DamagedShardError:

@@ -23,9 +23,10 @@ def force(
     """Every turn of the packs with its trace, in no particular order."""
     sizes = [sum(pack.sizes) for pack in packs]
     running = None
-    for chosen, filled in batching.batches(model, sizes, channels, True, batch_size):
+    for chosen, width in batching.batches(model, sizes, channels, True, batch_size):
         # The devices start on this batch before the host unpacks the last.
-        started = [packs[i] for i in chosen], _start(model, [packs[i] for i in filled], channels)
+        batch = [packs[i] for i in chosen]
+        started = batch, _start(model, batching.fill(batch, width), channels)
         if running is not None:
             yield from _finish(*running)
         running = started

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from rolebreak_jax.extraction.batching import cut
 from rolebreak_jax.extraction.programs import Branches
 from rolebreak_jax.extraction.turns import Turn
 from rolebreak_jax.models.family import Evidence, Family
@@ -76,14 +77,14 @@ def _pack(family: Family, evidence: Evidence, turns: list[Turn]) -> Pack:
     nodes, tree, novel = _trie([key[shared:] for key in keys])
     tokens = jax.tree.map(
         lambda *parts: np.concatenate(parts),
-        *(_cut(sequences[index], slice(shared + start, None)) for index, start in novel),
+        *(cut(sequences[index], slice(shared + start, None)) for index, start in novel),
     )
     read = [path[len(t.prompt.ids) - shared - 1 :] for t, path in zip(turns, nodes, strict=True)]
     rows = np.unique(np.concatenate(read))
     predictors = np.searchsorted(rows, tree.parents[rows])
     return Pack(
         inputs=family.encoder_inputs(evidence, questions),
-        prefix=_cut(sequences[0], slice(shared)),
+        prefix=cut(sequences[0], slice(shared)),
         branches=Branches(tokens, tree, rows, predictors),
         turns=turns,
         paths=[np.searchsorted(rows, path) for path in read],
@@ -113,7 +114,3 @@ def _trie(keys: list[np.ndarray]) -> tuple[list[np.ndarray], Tree, list[tuple[in
 def _common(first: np.ndarray, second: np.ndarray) -> int:
     length = min(len(first), len(second))
     return int(np.argmax(np.append(first[:length] != second[:length], True)))
-
-
-def _cut(tokens: Tokens, part: slice) -> Tokens:
-    return jax.tree.map(lambda array: array[part], tokens)

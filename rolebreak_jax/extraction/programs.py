@@ -1,4 +1,4 @@
-"""The four compiled programs: encode, prefill, score a tree, and decode one step.
+"""The compiled programs: encode, prefill, score a tree, decode one step, and rewind.
 
 Each takes the network, a state from the program before it, and a batch from the host.
 """
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from rolebreak_jax.models.decoder import Extension, append
+from rolebreak_jax.models.delta import DeltaState
 from rolebreak_jax.models.family import Network
 from rolebreak_jax.models.sequence import NONE, SELF, Cache, Tokens, Tree
 
@@ -30,12 +31,28 @@ class Branches:
 
 
 @flax.struct.dataclass
-class DecodeState:
-    cache: Cache
-    token: Any  # [B]: the token to feed next, with its source and position.
+class Cursor:
+    """The token to feed next, [B] each."""
+
+    token: Any
     source: Any
     position: Any
-    slot: Any  # [B], all equal: where it goes in the cache.
+    slot: Any  # Where it goes in the cache: the same for all.
+    forbidden: Any  # [B, any number]: what may not follow it.
+
+
+@flax.struct.dataclass
+class DecodeState:
+    cache: Cache
+    cursor: Cursor
+
+
+@flax.struct.dataclass
+class Rewind:
+    cursor: Cursor
+    cut: Any  # [B]: the first cache slot to forget, or NONE to leave the sequence alone.
+    prefix_end: Any  # [B]: the first slot that the prefill did not write.
+    replay: Tokens | None  # What stays of the tokens fed since, if there are recurrent layers.
 
 
 def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
@@ -79,24 +96,65 @@ def step(
     network: Network, state: DecodeState, _: None, channels: tuple[str, ...], cell_count: int
 ) -> tuple[DecodeState, Readings]:
     """Feeds one token a sequence. Gives its measurements [B, ...] and the greedy next token."""
-    text = jnp.full((len(state.token), 1), NONE)
-    positions = jnp.repeat(state.position[:, None, None], 3, 2)
-    tokens = Tokens(state.token[:, None], state.source[:, None], positions, text, text)
+    cursor = state.cursor
+    text = jnp.full((len(cursor.token), 1), NONE)
+    positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
+    tokens = Tokens(cursor.token[:, None], cursor.source[:, None], positions, text, text)
     extension = network.decoder.extend(
         state.cache, tokens, None, Tree.chain(*text.shape), None, channels, cell_count
     )
     logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
-    chosen = logprobs.argmax(-1)
+    refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
+    allowed = jnp.where(refused, -jnp.inf, logprobs)
+    chosen = allowed.argmax(-1)
     readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
-    readings |= _summarise(logprobs) | {"next_token": chosen, "next_logprob": logprobs.max(-1)}
-    following = DecodeState(
-        cache=append(state.cache, extension.added, state.slot[0]),
+    readings |= _summarise(logprobs) | {"next_token": chosen, "next_logprob": allowed.max(-1)}
+    following = Cursor(
         token=chosen,
-        source=jnp.full_like(state.source, SELF),
-        position=state.position + 1,
-        slot=state.slot + 1,
+        source=jnp.full_like(cursor.source, SELF),
+        position=cursor.position + 1,
+        slot=cursor.slot + 1,
+        forbidden=jnp.full_like(cursor.forbidden, NONE),
     )
-    return following, readings
+    return DecodeState(append(state.cache, extension.added, cursor.slot[0]), following), readings
+
+
+def recurrent(cache: Cache) -> dict[int, DeltaState]:
+    return {i: layer for i, layer in enumerate(cache.layers) if isinstance(layer, DeltaState)}
+
+
+def rewind(
+    network: Network, state: DecodeState, batch: tuple[Rewind, dict[int, DeltaState]]
+) -> DecodeState:
+    """Forgets some sequences' last tokens.
+
+    Attention forgets by masking. A recurrent state cannot, so it is rebuilt in one pass from its
+    value after the prefill.
+    """
+    (wanted, origin), cache = batch, state.cache
+    chosen, slots = wanted.cut != NONE, jnp.arange(cache.sources.shape[1])
+
+    def choose(new: Any, old: Any, axis: int) -> Any:
+        def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
+            return jnp.where(chosen.reshape(-1, *[1] * (a.ndim - axis - 1)), a, b)
+
+        return jax.tree.map(leaf, new, old)
+
+    def before(end: jax.Array) -> jax.Array:
+        return jnp.where(slots < end[:, None], cache.sources, NONE)
+
+    layers = list(cache.layers)
+    if wanted.replay is not None:
+        start = tuple(origin.get(i, layer) for i, layer in enumerate(layers))
+        prefix = Cache(start, before(wanted.prefix_end), cache.cells)
+        chain = Tree.chain(*wanted.replay.ids.shape)
+        rebuilt = network.decoder.extend(prefix, wanted.replay, None, chain).added
+        for index, layer in recurrent(rebuilt).items():
+            layers[index] = choose(layer, layers[index], 1)
+    sources = choose(before(wanted.cut), cache.sources, 0)
+    return DecodeState(
+        Cache(tuple(layers), sources, cache.cells), choose(wanted.cursor, state.cursor, 0)
+    )
 
 
 def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:

@@ -67,7 +67,7 @@ class Store:
         return self.folder / f"shard-{index:05d}.parquet"
 
     def absent_shards(self) -> list[int]:
-        present = {path.name for path in self.folder.iterdir()}
+        present = storage.names_in(self.folder)
         return [i for i in range(self.manifest.shards) if self.shard_path(i).name not in present]
 
     def write_shard(
