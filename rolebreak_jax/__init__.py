@@ -20,11 +20,16 @@ _MODULE_OF = {
     "generate": "extraction.tracing",
     "load_features": "extraction.features",
     "find_mentions": "data.chair",
+    "detect": "detection.api",
+    "stream": "detection.api",
+    "pool_attention": "models.allocation",
 }
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
     from rolebreak_jax.data.chair import find_mentions as find_mentions
+    from rolebreak_jax.detection.api import detect as detect
+    from rolebreak_jax.detection.api import stream as stream
     from rolebreak_jax.detector import fit_probe as fit_probe
     from rolebreak_jax.detector import fit_role as fit_role
     from rolebreak_jax.detector import ilr as ilr
@@ -36,6 +41,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.extraction.features import load_features as load_features
     from rolebreak_jax.extraction.tracing import generate as generate
     from rolebreak_jax.extraction.tracing import trace as trace
+    from rolebreak_jax.models.allocation import pool_attention as pool_attention
     from rolebreak_jax.models.loading import load_model as load_model
 
 

@@ -10,12 +10,12 @@ from rolebreak_jax.data import files
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.storage import PathLike
 
-# A mention is final once this many more words follow it, each ended by white space.
-LOOKAHEAD_WORDS = 1
-
 # Letters, digits and combining accents. "dog-friendly" and "o'clock" are one word; "dog's" is two.
 _LETTERS = r"(?:[^\W_]|[\u0300-\u036f])+"
 _WORD = re.compile(rf"{_LETTERS}(?:(?:[-\u2010\u2011]|['\u2019](?![sS]\b)){_LETTERS})*")
+
+_WORD_ENDED = re.compile(r"\S*[\s.,;:!?)]")
+_NEXT_WORD_ENDED = re.compile(r"\s*\S*[.,;:!?)]|\s*\S+\s")
 
 _ANIMALS = "bird cat dog horse sheep cow elephant bear zebra giraffe animal cub"
 # Pairs whose words would mislead apart, and the one word that each stands for, if any.
@@ -69,6 +69,7 @@ class Lexicon:
         # Inflecting the list, not the caption, leaves nothing to mangle "bus" or "ties".
         plurals = {form: name for entry, name in entries.items() for form in _plurals(entry)}
         self._categories = plurals | entries
+        self._pair_starts = {entry.split()[0] for entry in self._categories if " " in entry}
 
     def category(self, name: str) -> str | None:
         """The category that a word or phrase belongs to."""
@@ -96,6 +97,11 @@ class Lexicon:
                 mentions.append(Mention(category=category, start=first.start(), end=last.end()))
             after_toilet = after_toilet or phrase.startswith("toilet")
         return mentions
+
+    def is_final(self, beginning: str, mention: Mention) -> bool:
+        """Whether a mention in the beginning of a caption stands however the caption goes on."""
+        may_pair = _folded(beginning[mention.start : mention.end]) in self._pair_starts
+        return bool((_NEXT_WORD_ENDED if may_pair else _WORD_ENDED).match(beginning, mention.end))
 
 
 def find_mentions(caption: str, synonyms: PathLike | None = None) -> list[Mention]:

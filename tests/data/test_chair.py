@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rolebreak_jax.data.chair import LOOKAHEAD_WORDS, Lexicon, find_mentions
+from rolebreak_jax.data.chair import Lexicon, find_mentions
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import write
 
@@ -120,9 +120,11 @@ WORDS = "hot dog baby elephant train tracks car toilet seat teddy bear bear. man
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(st.lists(st.sampled_from(WORDS.split()), max_size=12))
-def test_a_mention_is_final_after_the_lookahead(words):
-    final = LEXICON.find(" ".join(words))
-    for count in range(LOOKAHEAD_WORDS, len(words)):
-        settled = len(" ".join(words[: count - LOOKAHEAD_WORDS]))
-        so_far = LEXICON.find(" ".join(words[:count]) + " ")
-        assert [m for m in so_far if m.end <= settled] == [m for m in final if m.end <= settled]
+def test_a_final_mention_stands_however_the_caption_goes_on(words):
+    caption = " ".join(words) + " ."
+    whole = LEXICON.find(caption)
+    for length in range(len(caption) + 1):
+        beginning = caption[:length]
+        final = [m for m in LEXICON.find(beginning) if LEXICON.is_final(beginning, m)]
+        assert final == whole[: len(final)]
+    assert final == whole

@@ -1,0 +1,49 @@
+"""Every setting of the commands. Each is a config field, and a flag that overrides the field."""
+
+from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
+
+from rolebreak_jax.data.questions import ANSWER_INSTRUCTION
+
+# Name: (type, default, help).
+SETTINGS: dict[str, tuple[type, object, str]] = {
+    "workdir": (str, None, "The folder, local or gs://, for features, probe and results."),
+    # The model.
+    "model": (str, None, "A checkpoint's folder or hub id."),
+    "dtype": (str, "float32", "float32 or bfloat16."),
+    "system_prompt": (str, None, "Replaces the family's system text; empty removes it."),
+    "preprocessing": (str, None, "For LLaVA: crop (the default) or pad."),
+    "max_pixels": (int, None, "For the Qwen families: scale larger images down to this area."),
+    "passage_intro": (str, None, "For text models: the words before the passage."),
+    "model_parallelism": (int, 1, "Divide each copy of the decoder among this many devices."),
+    # The benchmark.
+    "benchmark": (str, None, "pope, amber, mhaldetect, coco or custom."),
+    "annotations": (tuple, (), "The benchmark's files, or a dataset, separated by commas."),
+    "images": (str, None, "The folder of images."),
+    "contexts": (str, None, "For text models: a JSON file from image name to passage."),
+    "synonyms": (str, None, "A synonym list in CHAIR's format, instead of the built-in one."),
+    "limit": (int, None, "Use only this many images."),
+    "num_images": (int, 2000, "For coco: the size of the sample."),
+    "sample_seed": (int, 42, "For coco: the seed of the sample."),
+    "caption_prompt": (str, "Describe this image.", "For coco: what the model is asked."),
+    "answer_instruction": (str, ANSWER_INSTRUCTION, "Follows each yes/no question; may be empty."),
+    # Extraction.
+    "scored_token": (str, "last", "Which token represents a unit: last, first or mean."),
+    "max_new_tokens": (int, 512, "The longest response to generate."),
+    "channels": (tuple, (), "Wide channels to store too: head_outputs, image_attention."),
+    "batch_size": (int, None, "Images on each device. By default, what fits."),
+    # The probe and its evaluation.
+    "eps": (float, 1e-6, "Added to every share before the logarithms."),
+    "C": (float, 1.0, "The inverse strength of the probe's L2 penalty."),
+    "seeds": (tuple, (42, 43, 44), "The splits' seeds. The saved probe uses the first."),
+    "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
+    "allow_partial": (bool, False, "Use a feature store that is not finished."),
+}
+
+
+def get_config() -> ConfigDict:
+    fields = {
+        name: placeholder(kind) if default is None else default
+        for name, (kind, default, _) in SETTINGS.items()
+    }
+    return ConfigDict(fields).lock()

@@ -1,0 +1,54 @@
+"""The paper's six models on its four benchmarks: `--config=MODEL_BENCHMARK`.
+
+Files are looked for under `data/`, and MiniGPT-4 under `models/`. Flags override either.
+"""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from rolebreak_jax.configs import default
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.rows import WIDE_CHANNELS
+
+MODELS = {
+    "llava_7b": "llava-hf/llava-1.5-7b-hf",
+    "llava_13b": "llava-hf/llava-1.5-13b-hf",
+    "instructblip": "Salesforce/instructblip-vicuna-7b",
+    "minigpt4": "models/minigpt4-7b",
+    "qwen3_vl": "Qwen/Qwen3-VL-8B-Instruct",
+    "qwen3_5": "Qwen/Qwen3.5-9B",
+}
+_COCO_IMAGES = "data/coco/val2014"
+BENCHMARKS: dict[str, dict[str, Any]] = {
+    "pope": {
+        "annotations": tuple(
+            f"data/pope/coco_pope_{subset}.json" for subset in ("random", "popular", "adversarial")
+        ),
+        "images": _COCO_IMAGES,
+    },
+    "amber": {
+        "annotations": ("data/amber/query/query_all.json", "data/amber/annotations.json"),
+        "images": "data/amber/image",
+    },
+    "mhaldetect": {"annotations": ("data/mhaldetect/val_raw.json",), "images": _COCO_IMAGES},
+    "coco": {
+        "annotations": tuple(
+            f"data/coco/annotations/{kind}_val2014.json" for kind in ("instances", "captions")
+        ),
+        "images": _COCO_IMAGES,
+    },
+}
+
+
+def get_config(name: str = "llava_7b_pope") -> ConfigDict:
+    model, _, benchmark = name.rpartition("_")
+    if model not in MODELS or benchmark not in BENCHMARKS:
+        raise RoleBreakError(
+            f"There is no config {name!r}. Give a Python file, or MODEL_BENCHMARK with a model "
+            f"among {', '.join(MODELS)} and a benchmark among {', '.join(BENCHMARKS)}."
+        )
+    config = default.get_config()
+    config.update(BENCHMARKS[benchmark], model=MODELS[model], benchmark=benchmark)
+    config.update(dtype="bfloat16", channels=WIDE_CHANNELS)
+    return config

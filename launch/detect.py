@@ -1,0 +1,65 @@
+"""Flags the hallucinated parts of a response: a given one, or one that the model writes now."""
+
+import json
+from collections.abc import Sequence
+
+from absl import flags
+
+from rolebreak_jax import pipeline
+from rolebreak_jax.data.requests import read_requests
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.report import terminal
+
+FLAGS = flags.FLAGS
+
+
+def define_flags() -> None:
+    settings.define(*settings.MODEL, "max_new_tokens", "batch_size", "images")
+    settings.define_turn()
+    settings.flag("probe", str, None, "A probe's folder, such as WORKDIR/probe.")
+    settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
+    settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
+    settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
+    settings.flag("json", bool, False, "Print the result as JSON.")
+    settings.flag("input", str, None, "Many at once: a folder of images, or a JSON Lines file.")
+    settings.flag(
+        "output", str, None, "With --input: the JSON Lines file to write, or else stdout."
+    )
+
+
+def main(_: Sequence[str]) -> None:
+    from rolebreak_jax.detection import api, batch, scoring
+    from rolebreak_jax.detector import load_probe
+
+    config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
+    options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}
+    if FLAGS.input:
+        if clash := [name for name in ("image", "context", "response") if settings.given(name)]:
+            raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
+        requests = read_requests(FLAGS.input, images=config.images, prompt=FLAGS.prompt)
+        model = pipeline.open_model(config, probe)
+        scorer = scoring.Scorer(model, probe, FLAGS.unit, FLAGS.threshold)
+        results = batch.detect_all(model, scorer, requests, batch_size=config.batch_size, **options)
+        batch.write_lines(results, len(requests), FLAGS.output)
+        return
+    if FLAGS.output:
+        raise RoleBreakError("--output goes with --input. For one response, use --json.")
+    evidence, shown = settings.read_evidence(), 0
+    arguments = pipeline.open_model(config, probe), probe, evidence, FLAGS.prompt
+    options |= {"unit": FLAGS.unit, "threshold": FLAGS.threshold}
+    if FLAGS.response is None and not FLAGS.json:
+        spans = api.stream(*arguments, **options)
+        for span in spans:
+            shown = terminal.show_span(spans.text, span, shown)
+        detection = spans.result()
+    else:
+        detection = api.detect(*arguments, FLAGS.response, **options)
+    if FLAGS.json:
+        print(json.dumps(detection.to_json(), indent=2))
+    else:
+        terminal.show_detection(detection, shown)
+
+
+if __name__ == "__main__":
+    runner.run(define_flags, main)

@@ -1,0 +1,37 @@
+"""`rolebreak NAME ...` runs `launch/NAME.py ...`."""
+
+import runpy
+import sys
+
+from rolebreak_jax import __version__
+
+COMMANDS = {
+    "demo": "Run the whole pipeline on a small built-in model, offline.",
+    "check": "Validate a benchmark's files without loading a model.",
+    "extract": "Run a model over a benchmark and store its allocations.",
+    "train": "Fit a probe to stored allocations.",
+    "evaluate": "Measure the detector, the baselines and the controls.",
+    "run": "Do all the steps for one model and benchmark.",
+    "compare": "Make the paper's tables from several workdirs.",
+    "detect": "Flag the hallucinated parts of a response.",
+    "verify": "Compare our allocations with transformers' on a checkpoint.",
+    "convert": "Assemble MiniGPT-4 from its released pieces.",
+}
+
+
+def main() -> None:
+    name = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if name in COMMANDS:
+        del sys.argv[1]
+        runpy.run_module(f"rolebreak_jax.launch.{name}", run_name="__main__", alter_sys=True)
+    elif name == "--version":
+        print(__version__)
+    elif name in ("-h", "--help", "help"):
+        print("Usage: rolebreak COMMAND [--help] [FLAGS]\n")
+        print("\n".join(f"  {command:10}{purpose}" for command, purpose in COMMANDS.items()))
+    else:
+        sys.exit(f"Error: There is no command {name!r}. The commands are {', '.join(COMMANDS)}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,24 @@
+"""Extracts, trains and evaluates, skipping what is finished."""
+
+from collections.abc import Sequence
+
+from rolebreak_jax import hosts, pipeline
+from rolebreak_jax.configs.default import SETTINGS
+from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.report.tables import show_results
+
+
+def define_flags() -> None:
+    settings.define(*SETTINGS)
+
+
+def main(_: Sequence[str]) -> None:
+    config = settings.read("model", "benchmark", "annotations", "workdir")
+    pipeline.extract(config)
+    if hosts.is_lead():
+        pipeline.train(config)
+        show_results(pipeline.evaluate(config))
+
+
+if __name__ == "__main__":
+    runner.run(define_flags, main, on_many_hosts=True)

@@ -1,0 +1,73 @@
+"""What every command does first and last: joining hosts, cached compiling, and plain errors."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+from absl import app, flags, logging
+
+from rolebreak_jax import hosts
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.launch import settings
+
+
+def run(
+    define_flags: Callable[[], None],
+    main: Callable[[Sequence[str]], None],
+    *,
+    operands: bool = False,
+    on_many_hosts: bool = False,
+) -> None:
+    """`operands` says whether the command takes arguments other than flags."""
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    define_flags()
+    if on_many_hosts:
+        settings.flag("coordinator_address", str, None, "HOST:PORT of the first of many hosts.")
+        settings.flag("num_processes", int, None, "How many. TPU pods and Slurm are detected.")
+        settings.flag("process_id", int, None, "This one's number, from 0.")
+    given = flags.FLAGS
+    given.set_default("verbosity", logging.WARNING)
+
+    def guarded(argv: Sequence[str]) -> None:
+        try:
+            if len(argv) > 1 and not operands:
+                raise RoleBreakError(
+                    f"Unexpected argument {argv[1]!r}. Separate several files with commas, and "
+                    "quote a text with spaces."
+                )
+            _use_compilation_cache()
+            if on_many_hosts:
+                hosts.join(given.coordinator_address, given.num_processes, given.process_id)
+            main(argv)
+        except RoleBreakError as error:
+            _fail(f"Error: {error}", 1)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            _fail("Error: Out of memory. Lower --batch_size, or raise --model_parallelism.", 1)
+        except KeyboardInterrupt:
+            _fail("Interrupted. Finished work is kept.", 130)
+        except BrokenPipeError:
+            # The reader, such as `head`, has had enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+    # ml_collections' own spelling of an override, `--config.name=value`, works too.
+    app.run(guarded, [re.sub(r"^--config\.", "--", argument) for argument in sys.argv])
+
+
+def _fail(message: str, status: int) -> None:
+    sys.stdout.flush()
+    print(message, file=sys.stderr, flush=True)
+    if jax.distributed.is_initialized():
+        os._exit(status)  # An orderly exit would wait for hosts that are waiting for this one.
+    sys.exit(status)
+
+
+def _use_compilation_cache() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(home / "rolebreak-jax"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

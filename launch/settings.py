@@ -1,0 +1,109 @@
+"""Turns the settings into flags, and flags and `--config` into one ConfigDict."""
+
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+from ml_collections import ConfigDict
+from PIL import Image
+
+from rolebreak_jax.configs import default, paper
+from rolebreak_jax.data.images import open_image
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.pipeline import PROMPT_OPTIONS
+
+MODEL = ("model", "dtype", "model_parallelism", *PROMPT_OPTIONS)
+BENCHMARK = (
+    *("benchmark", "annotations", "images", "contexts", "synonyms", "limit"),
+    *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
+)
+EXTRACTION = ("scored_token", "max_new_tokens", "channels", "batch_size")
+FITTING = ("eps", "C", "seeds", "allow_partial")
+
+_DEFINERS: dict[type, Callable[..., Any]] = {
+    str: flags.DEFINE_string,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    bool: flags.DEFINE_bool,
+    tuple: flags.DEFINE_list,
+}
+
+
+def flag(name: str, kind: type, value: object, text: str) -> None:
+    # Listed under the main module, which is where `--help` looks.
+    shown = list(value) if isinstance(value, tuple) else value
+    _DEFINERS[kind](name, shown, text, module_name=sys.argv[0])
+
+
+def define(*names: str) -> None:
+    """Defines `--config`, and a flag for each named setting."""
+    flag("config", str, None, "MODEL_BENCHMARK, such as llava_7b_pope, or a Python config file.")
+    for name in names:
+        flag(name, *default.SETTINGS[name])
+
+
+def read(*required: str) -> ConfigDict:
+    config = default.get_config()
+    if flags.FLAGS.config:
+        _update(config, _named_config(flags.FLAGS.config), flags.FLAGS.config)
+    _update(config, {name: flags.FLAGS[name].value for name in config if given(name)}, "The flags")
+    if absent := [f"--{name}" for name in required if not config[name]]:
+        raise RoleBreakError(f"This command needs {' and '.join(absent)}.")
+    try:
+        config.seeds = tuple(int(seed) for seed in config.seeds)
+    except ValueError as error:
+        raise RoleBreakError(f"--seeds takes whole numbers, not {config.seeds}.") from error
+    return config
+
+
+def define_turn() -> None:
+    """Flags for one image, prompt and response."""
+    flag("image", str, None, "An image file.")
+    flag("context", str, None, "For text models: the passage itself, instead of --image.")
+    flag("prompt", str, default.SETTINGS["caption_prompt"][1], "What the model is asked.")
+    flag("response", str, None, "The response to read. By default the model writes one.")
+
+
+def read_evidence() -> Image.Image | str:
+    if (flags.FLAGS.image is None) == (flags.FLAGS.context is None):
+        raise RoleBreakError("Give --image, or --context for a text model.")
+    return flags.FLAGS.context if flags.FLAGS.image is None else open_image(flags.FLAGS.image)
+
+
+def given(name: str) -> bool:
+    return name in flags.FLAGS and bool(flags.FLAGS[name].present)
+
+
+def required_flag(name: str) -> Any:
+    if flags.FLAGS[name].value is None:
+        raise RoleBreakError(f"This command needs --{name}.")
+    return flags.FLAGS[name].value
+
+
+def _update(config: ConfigDict, values: Any, origin: str) -> None:
+    for name, value in values.items():
+        if name not in config:
+            raise RoleBreakError(f"{origin}: there is no setting {name!r}.")
+        if default.SETTINGS[name][0] is tuple and isinstance(value, str):
+            value = value.split(",")
+        try:
+            config[name] = tuple(value) if isinstance(value, list) else value
+        except TypeError as error:
+            raise RoleBreakError(f"{origin}: {name} cannot be {value!r}.") from error
+
+
+def _named_config(name: str) -> ConfigDict:
+    """A name, or `file.py` or `file.py:argument` as ml_collections spells it."""
+    file, suffix, argument = name.partition(".py")
+    if not suffix:
+        return paper.get_config(name)
+    path = Path(file + suffix).expanduser()
+    if not path.is_file():
+        raise RoleBreakError(f"The config file {path} does not exist.")
+    get_config = runpy.run_path(str(path)).get("get_config")
+    if get_config is None:
+        raise RoleBreakError(f"{path} does not define get_config().")
+    return get_config(argument[1:]) if argument else get_config()

@@ -1,0 +1,72 @@
+"""The commands' steps, each driven by a config with the fields of `configs/default.py`.
+
+A step imports what it needs when it runs: `check` and `train` should not wait for transformers.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from ml_collections import ConfigDict
+
+from rolebreak_jax.data.benchmarks import load_benchmark
+from rolebreak_jax.data.example import Benchmark
+
+if TYPE_CHECKING:
+    from rolebreak_jax.detector import Probe
+    from rolebreak_jax.models.loading import Model
+
+PROMPT_OPTIONS = ("system_prompt", "preprocessing", "max_pixels", "passage_intro")
+
+
+def read_benchmark(config: ConfigDict) -> Benchmark:
+    names = ("images", "contexts", "synonyms", "limit", "num_images", "caption_prompt")
+    return load_benchmark(
+        config.benchmark,
+        config.annotations,
+        seed=config.sample_seed,
+        answer_instruction=config.answer_instruction,
+        **{name: config[name] for name in names},
+    )
+
+
+def open_model(config: ConfigDict, probe: "Probe | None" = None) -> "Model":
+    """Prompt options that the config leaves open are taken from the probe, if there is one."""
+    from rolebreak_jax.models.loading import Model
+
+    options = {name: config[name] for name in PROMPT_OPTIONS if config[name] is not None}
+    info = probe and probe.info
+    preferred = info.prompt.get("options", {}) if info else {}
+    return Model(
+        config.model,
+        config.dtype,
+        options,
+        preferred=preferred,
+        model_parallelism=config.model_parallelism,
+    )
+
+
+def extract(config: ConfigDict) -> None:
+    benchmark = read_benchmark(config)
+    from rolebreak_jax.extraction.extract import Settings, extract
+
+    names = ("scored_token", "max_new_tokens", "channels", "batch_size")
+    settings = Settings(**{name: config[name] for name in names})
+    extract(lambda: open_model(config), benchmark, config.workdir, settings)
+
+
+def train(config: ConfigDict) -> "Probe":
+    from rolebreak_jax.experiments.splits import check_seeds
+    from rolebreak_jax.experiments.train import train
+
+    check_seeds(config.seeds)
+    return train(config.workdir, seed=config.seeds[0], **_fitting(config))
+
+
+def evaluate(config: ConfigDict) -> dict[str, Any]:
+    from rolebreak_jax.experiments.evaluate import evaluate
+
+    methods = config.methods or None
+    return evaluate(config.workdir, methods=methods, seeds=config.seeds, **_fitting(config))
+
+
+def _fitting(config: ConfigDict) -> dict[str, Any]:
+    return {name: config[name] for name in ("eps", "C", "allow_partial")}

@@ -1,0 +1,89 @@
+"""Short reports for the terminal. Users' text is never read as markup or as escape codes."""
+
+import re
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from rolebreak_jax.detection.scoring import Detection, ScoredSpan
+    from rolebreak_jax.detector import Probe
+    from rolebreak_jax.verification import Verdict
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_NOTHING_FOUND = {
+    "answer": "The response does not begin with Yes or No, which is all that this probe scores.",
+    "mention": "The response names no object that the probe's lexicon knows.",
+    "sentence": "The response has no sentence.",
+}
+
+
+def say(*parts: str | tuple[str, str], end: str = "\n") -> None:
+    """Prints texts, each alone or paired with a style."""
+    pairs = (part if isinstance(part, tuple) else (part, "") for part in parts)
+    text = Text.assemble(*((_CONTROL.sub("\ufffd", words), style) for words, style in pairs))
+    Console(highlight=False, soft_wrap=True).print(text, end=end)
+
+
+def show_counts(counts: dict[str, Any]) -> None:
+    def line(name: str, part: dict[str, Any]) -> None:
+        labels = [key for key in ("yes", "no", "hallucinated", "faithful") if key in part]
+        detail = f" ({', '.join(f'{part[key]:,} {key}' for key in labels)})" if labels else ""
+        say(f"{name}: {part['rows']:,} rows on {part['images']:,} images{detail}")
+
+    line(counts["benchmark"], counts)
+    for name, part in (counts["subsets"] | counts["kinds"]).items():
+        line(f"  {name}", part)
+    for reason, count in counts["left_out"].items():
+        say(f"Left out: {count:,} {reason}")
+    checked = counts["evidence_checked"]
+    say("Every image can be read." if checked else "Give --images to check the images too.")
+
+
+def show_probe(probe: "Probe", path: str) -> None:
+    assert probe.info is not None
+    training, metrics = probe.info.training, probe.info.metrics
+    say(
+        f"The probe, fitted to {training['rows']:,} rows of {training['images']:,} images, "
+        f"is in {path}."
+    )
+    say(
+        f"On {training['held_out_images']:,} held-out images: AUROC {metrics['auroc']:.3f}, "
+        f"AUPRC {metrics['auprc']:.3f}."
+    )
+
+
+def show_span(text: str, span: "ScoredSpan", shown: int) -> int:
+    """Prints a response from character `shown` to the span's end, and returns that end."""
+    marked = (f"[[{span.text}]]", "bold white on red") if span.flagged else (span.text, "underline")
+    say(text[shown : span.start], marked, end="")
+    return span.end
+
+
+def show_detection(detection: "Detection", shown: int = 0) -> None:
+    """The response with its flagged spans in double brackets, then every span's probability."""
+    for span in detection.spans:
+        if span.start >= shown:
+            shown = show_span(detection.text, span, shown)
+    say(detection.text[shown:], "\n")
+    _show_probabilities(detection.spans)
+    if not detection.spans:
+        say(_NOTHING_FOUND[detection.unit])
+
+
+def _show_probabilities(spans: Iterable["ScoredSpan"]) -> None:
+    for span in spans:
+        verdict = ("flagged", "bold red") if span.flagged else " " * len("flagged")
+        say(f"  {span.probability:5.1%}".rjust(8), "  ", verdict, f"  {span.text}")
+
+
+def show_verdict(verdict: "Verdict") -> None:
+    allocation_limit, logprob_limit = verdict.limits
+    say(f"Response ({verdict.tokens} tokens): {verdict.text}")
+    say(f"Largest allocation error: {verdict.allocation_error:.1e} (limit {allocation_limit:g})")
+    say(f"Largest log-probability error: {verdict.logprob_error:.1e} (limit {logprob_limit:g})")
+    if verdict.same_greedy_tokens is not None:
+        say(f"Same greedy tokens: {verdict.same_greedy_tokens} of {verdict.tokens}")
+    say(("Agrees" if verdict.passed else "DOES NOT AGREE", "bold"), " with transformers.")
