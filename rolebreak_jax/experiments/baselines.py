@@ -18,7 +18,12 @@ _IMG, _SLF = 1, 3
 # Later mentions are too rare to tell apart.
 _LAST_ORDER = 15
 
-DHCP = Neural(network=Mlp((128,)), learning_rate=1e-3, batch_size=64, epochs=30, balanced=True)
+# Published with batches of 1,024, which on a few thousand rows leave it undertrained. Smaller
+# batches can overfit instead, so the best epoch is kept.
+DHCP = Neural(
+    network=Mlp((128,)), learning_rate=1e-3, batch_size=64, epochs=30, balanced=True, patience=8
+)
+# Four times the usual batch and learning rate: updating the weights is most of a small step's cost.
 VIB_PROBE = Neural(
     network=VibProbe,
     learning_rate=8e-5,

@@ -50,7 +50,7 @@ def compare(workdirs: Sequence[storage.PathLike]) -> Comparison:
     if not workdirs:
         raise RoleBreakError("Name at least one workdir to compare.")
     paths: dict[str, str] = {}
-    for path in map(os.fspath, workdirs):
+    for path in (os.fspath(workdir) for workdir in workdirs):
         real = (
             path.rstrip("/") if storage.is_remote(path) else os.path.realpath(storage.as_path(path))
         )

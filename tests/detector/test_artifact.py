@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fsspec
 import jax
 import numpy as np
 import pytest
+from etils import epath
 from scipy.special import expit
 
 from rolebreak_jax import storage
@@ -179,3 +181,13 @@ def test_any_host_of_a_job_loads_and_saves_alone(tmp_path):
         for host in hosts:
             host.kill()
     assert_same(load_probe(tmp_path / "copy"), make_probe())
+
+
+def test_object_storage(monkeypatch):
+    bucket = fsspec.filesystem("memory")
+    monkeypatch.setattr(type(epath.backend.fsspec_backend), "fs", lambda self, path: bucket)
+    path = "gs://stand-in/run/probe"
+    save_probe(path, make_probe())
+    save_probe(path, make_probe(bias=2))
+    assert_same(load_probe(path), make_probe(bias=2))
+    assert len(bucket.ls(path)) == 2
