@@ -87,6 +87,7 @@ def train(
         synonyms=manifest.synonyms,
         training={
             "benchmark": manifest.benchmark,
+            "extraction": manifest.settings,
             "seed": split.seed,
             "C": float(C),
             "rows": len(split.train),
