@@ -18,9 +18,13 @@ def load_tokenizer(folder: Path, kind: str | None = None) -> Any:
     """`kind` is needed where the folder has no config to tell it."""
     if not folder.is_dir():
         raise RoleBreakError(f"{folder} is missing: it should hold a tokenizer.")
+    files = {}
+    if (folder / "merges.txt").exists() and not (folder / "tokenizer.json").exists():
+        # Qwen3.5's tokenizer class does not look for these by itself.
+        files = {"vocab": str(folder / "vocab.json"), "merges": str(folder / "merges.txt")}
     try:
         tokenizer = transformers.AutoTokenizer.from_pretrained(
-            folder, tokenizer_type=kind, trust_remote_code=False
+            folder, tokenizer_type=kind, trust_remote_code=False, **files
         )
     # The Rust backend raises a bare Exception for a damaged file.
     except Exception as error:

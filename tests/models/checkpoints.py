@@ -15,6 +15,8 @@ import torch
 import transformers
 from PIL import Image
 
+from rolebreak_jax.models.tokenizer import load_tokenizer
+
 FAMILIES = ("llava", "qwen3_vl", "qwen3_5", "instructblip", "minigpt4", "llama", "qwen3")
 VISUAL = FAMILIES[:5]
 CORPUS = [
@@ -212,7 +214,7 @@ def write_checkpoint(folder, family, *, shared=None, seed=0, text=None, **change
         _write_own_tokenizer(folder, family)
     else:
         copy_real_files(folder, family, shared)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    tokenizer = load_tokenizer(folder)
     fields, processor = _config_and_processor(family, tokenizer, text or {})
     kind = "blip-2" if family == "minigpt4" else family
     config = transformers.AutoConfig.for_model(kind, **json.loads(json.dumps(fields | changes)))
