@@ -54,8 +54,8 @@ class Attention(nnx.Module):
             queries, keys = self.q_norm(queries), self.k_norm(keys)
         queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
 
-        stored_type = self.k_proj.weight.dtype
-        new = KeyValues(pack(keys, stored_type), pack(values, stored_type))
+        weight_type = self.k_proj.weight.dtype
+        new = KeyValues(pack(keys, weight_type), pack(values, weight_type))
         segments = [new] if past is None else [past, new]
         all_keys, all_values = [s.keys for s in segments], [s.values for s in segments]
 

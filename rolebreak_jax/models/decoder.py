@@ -12,7 +12,7 @@ from rolebreak_jax.models.attention import Attention, Channels, KeyValues
 from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.delta import GatedDeltaNet
 from rolebreak_jax.models.layers import Embedding, Linear, RMSNorm, activate, stacked
-from rolebreak_jax.models.precision import product
+from rolebreak_jax.models.precision import project
 from rolebreak_jax.models.sequence import NONE, Cache, Context, Tokens, Tree
 
 
@@ -135,7 +135,7 @@ class Decoder(nnx.Module):
     def logits(self, hidden: jax.Array) -> jax.Array:
         """[..., D] -> [..., V]."""
         head = self.embed_tokens if self.lm_head is None else self.lm_head
-        return product("...D,VD->...V", hidden, head.weight.get_value())
+        return project(hidden, head.weight.get_value())
 
     def _embed(
         self, tokens: Tokens, evidence: jax.Array | None

@@ -27,7 +27,7 @@ class DecoderConfig:
     heads: int
     key_heads: int
     head_width: int
-    pattern: tuple[str, ...]  # The shortest run of layer kinds that repeats through the depth.
+    pattern: tuple[str, ...]  # A run of layer kinds that repeats through the depth.
     repeats: int
     context_length: int
     eps: float
@@ -45,6 +45,14 @@ class DecoderConfig:
     def attention_layers(self) -> int:
         """Only full-attention layers have allocations."""
         return self.repeats * self.pattern.count(FULL)
+
+    def unrolled(self) -> "DecoderConfig":
+        """The same decoder with arrays of its own for each layer, and no loop over them.
+
+        It compiles slowly, but a loop copies each layer's weights and cache out of their stacks,
+        which costs more than the arithmetic of a decoding step.
+        """
+        return dataclasses.replace(self, pattern=self.pattern * self.repeats, repeats=1)
 
 
 def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:

@@ -5,6 +5,7 @@ slices, and takes a share of every batch. Batches have a leading axis over the g
 import functools
 import os
 import re
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,7 @@ class Devices:
             )
         grid = np.array(self.all).reshape(-1, model_parallelism)
         self._mesh = Mesh(grid, ("batch", "model")) if self.slices > 1 else Mesh(self.all, "batch")
+        self._flattened = weakref.WeakKeyDictionary[Any, tuple[Any, Any]]()
 
     def __len__(self) -> int:
         """The number of groups."""
@@ -73,9 +75,6 @@ class Devices:
         limit = (self.all[0].memory_stats() or {}).get("bytes_limit")
         return limit or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
-    def program(self, function: Callable[..., Any], **static: Any) -> Any:
-        return _mapped(function, self._mesh, **static)
-
     def run(
         self, function: Callable[..., Any], network: Any, state: Any, batch: Any, **static: Any
     ) -> Any:
@@ -83,13 +82,30 @@ class Devices:
 
         If the function returns a new state, pass `donate=True`.
         """
-        return self.program(function, **static)(network, state, self.split(batch))
+        # Flattening a few hundred modules takes longer than a decoding step on an accelerator.
+        if network not in self._flattened:
+            leaves, structure = jax.tree.flatten(network)
+            self._flattened[network] = tuple(leaves), _rebuilder(structure)
+        weights, rebuild = self._flattened[network]
+        return _mapped(function, rebuild, self._mesh, **static)(weights, state, self.split(batch))
 
 
 @functools.cache
-def _mapped(function: Callable[..., Any], mesh: Mesh, donate: bool = False, **static: Any) -> Any:
-    def program(network: Any, state: Any, batch: Any) -> Any:
-        return function(network, state, batch, **static)
+def _rebuilder(structure: Any) -> Callable[..., Any]:
+    """One object for each architecture, which unlike the structure itself is cheap to hash."""
+    return functools.partial(jax.tree.unflatten, structure)
+
+
+@functools.cache
+def _mapped(
+    function: Callable[..., Any],
+    rebuild: Callable[..., Any],
+    mesh: Mesh,
+    donate: bool = False,
+    **static: Any,
+) -> Any:
+    def program(weights: Any, state: Any, batch: Any) -> Any:
+        return function(rebuild(weights), state, batch, **static)
 
     program.__name__ = function.__name__
     axes, donated = (None, 0, 0), (1,) if donate else ()

@@ -62,6 +62,10 @@ class Family(abc.ABC):
         self.decoder_config = read_decoder_config(text, tied=tied)
         self.network = Network(self.build_encoder(), Decoder(self.decoder_config))
 
+    def unroll(self) -> None:
+        self.decoder_config = self.decoder_config.unrolled()
+        self.network = Network(self.network.encoder, Decoder(self.decoder_config))
+
     @abc.abstractmethod
     def build_encoder(self) -> nnx.Module | None: ...
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from rolebreak_jax.models.precision import product
+from rolebreak_jax.models.precision import row_product
 
 # Query indices [T] to what those queries may see, broadcastable to [B, T, S].
 Visibility = Callable[[jax.Array], jax.Array]
@@ -36,7 +36,7 @@ def attention_weights(
     """Queries [B, H, T, d], keys [B, K, s, d] each, visible [B, T, S] -> float32 [B, H, T, S]."""
     batch, heads, length, width = queries.shape
     grouped = queries.reshape(batch, keys[0].shape[1], -1, width)
-    scores = jnp.concatenate([product("BKTd,BKSd->BKTS", grouped, part) for part in keys], -1)
+    scores = jnp.concatenate([row_product("BKTd,BKSd->BKTS", grouped, part) for part in keys], -1)
     scores = scores.reshape(batch, heads, length, -1) * width**-0.5
     if visible is not None:
         scores = jnp.where(visible[:, None], scores, _HIDDEN)
@@ -49,7 +49,7 @@ def mix_values(weights: jax.Array, values: Sequence[jax.Array]) -> jax.Array:
     grouped = weights.reshape(batch, key_heads, -1, weights.shape[-1])
     mixed, start = jnp.zeros(()), 0
     for part in values:
-        mixed += product("BKTS,BKSd->BKTd", grouped[..., start : start + part.shape[2]], part)
+        mixed += row_product("BKTS,BKSd->BKTd", grouped[..., start : start + part.shape[2]], part)
         start += part.shape[2]
     return mixed.reshape(*weights.shape[:3], width)
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.precision import product, unpack
+from rolebreak_jax.models.precision import project, unpack
 
 ModuleT = TypeVar("ModuleT", bound=nnx.Module)
 
@@ -81,7 +81,7 @@ class Linear(nnx.Module):
 
     def __call__(self, x: jax.Array) -> jax.Array:
         weight = self.weight.get_value()
-        y = product("...i,oi->...o", x, weight.reshape(len(weight), -1))
+        y = project(x, weight.reshape(len(weight), -1))
         return y if self.bias is None else y + self.bias.get_value()
 
 

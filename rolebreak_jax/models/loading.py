@@ -17,7 +17,7 @@ from rolebreak_jax.models.instructblip import InstructBlip
 from rolebreak_jax.models.llava import Llava
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.minigpt4 import MiniGPT4
-from rolebreak_jax.models.precision import STORED_TYPES
+from rolebreak_jax.models.precision import DTYPES
 from rolebreak_jax.models.qwen import Qwen3VL, Qwen35
 from rolebreak_jax.models.text import Text
 from rolebreak_jax.models.weights import Naming, Weights
@@ -99,12 +99,15 @@ class Model:
         *,
         preferred: dict[str, Any] | None = None,
         model_parallelism: int = 1,
+        unroll: bool = False,
     ):
-        if dtype not in STORED_TYPES:
-            raise RoleBreakError(f"dtype is {' or '.join(map(repr, STORED_TYPES))}, not {dtype!r}.")
+        if dtype not in DTYPES:
+            raise RoleBreakError(f"dtype is {' or '.join(map(repr, DTYPES))}, not {dtype!r}.")
         files = ModelFiles(folder_or_hub_id)
         self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
         self.family = read_family(files, options, preferred)
+        if unroll:
+            self.family.unroll()
         if (key_heads := self.family.decoder_config.key_heads) % model_parallelism:
             raise RoleBreakError(
                 f"--model_parallelism={model_parallelism} must divide the model's number of key "
@@ -153,6 +156,7 @@ def load_model(
     max_pixels: int | None = None,
     passage_intro: str | None = None,
     model_parallelism: int = 1,
+    unroll: bool = False,
 ) -> Model:
     """Loads a checkpoint in Hugging Face format onto every local device.
 
@@ -165,6 +169,7 @@ def load_model(
       max_pixels: For the Qwen families, larger images are scaled down to this area.
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
+      unroll: Compiles every layer apart, which takes longer but makes generation faster.
     """
     options = {
         "system_prompt": system_prompt,
@@ -173,6 +178,8 @@ def load_model(
         "passage_intro": passage_intro,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    model = Model(folder_or_hub_id, dtype, given, model_parallelism=model_parallelism)
+    model = Model(
+        folder_or_hub_id, dtype, given, model_parallelism=model_parallelism, unroll=unroll
+    )
     _ = model.network
     return model

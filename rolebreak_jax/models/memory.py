@@ -3,20 +3,20 @@
 import math
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.devices import Devices, sliced_axis
 from rolebreak_jax.models.family import Family
 from rolebreak_jax.models.layers import is_parameter, path_name
-from rolebreak_jax.models.precision import STORED_TYPES
+from rolebreak_jax.models.precision import stored_type
 
 
 def weight_bytes(family: Family, dtype: str, slices: int) -> int:
     total = 0
     for path, param in jax.tree.leaves_with_path(family.network, is_leaf=is_parameter):
-        size = math.prod(param.shape) * (_item_size(dtype) if param.large else 4)
+        size = math.prod(param.shape) * stored_type(param, dtype).itemsize
         total += size // (
             1 if sliced_axis(path_name(path), param.shape, slices) is None else slices
         )
@@ -26,7 +26,7 @@ def weight_bytes(family: Family, dtype: str, slices: int) -> int:
 def cache_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> int:
     """For one sequence."""
     per_token = 2 * config.attention_layers * config.key_heads * config.head_width
-    total = tokens * per_token * _item_size(dtype)
+    total = tokens * per_token * jnp.dtype(dtype).itemsize
     if delta := config.delta:
         layers = config.repeats * (len(config.pattern) - config.pattern.count(FULL))
         total += 4 * layers * delta.value_heads * delta.key_width * delta.value_width
@@ -66,7 +66,3 @@ def check_fit(family: Family, dtype: str, devices: Devices, tokens: int, batch: 
         f"This run needs at least {need() / 1e9:.3g} GB on each device, but a device has "
         f"{capacity / 1e9:.3g} GB. Use {remedy}."
     )
-
-
-def _item_size(dtype: str) -> int:
-    return np.dtype(STORED_TYPES[dtype]).itemsize

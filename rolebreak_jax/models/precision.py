@@ -2,22 +2,31 @@
 
 Activations are float32 throughout. Only the operands of a matrix product take the model's type,
 and the product is accumulated in float32.
+
+Stacked weights and caches in bfloat16 rest as their bit patterns, in uint16. Given a bfloat16 array
+to slice in a loop, XLA's CPU backend first widens all of it, which triples a model's memory.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax import nnx
 from jax.typing import DTypeLike
 
-# bfloat16 weights and caches rest as their bit patterns. Given a bfloat16 array to slice in a
-# loop, XLA's CPU backend first widens all of it to float32, which triples a model's memory.
-STORED_TYPES: dict[str, DTypeLike] = {"float32": jnp.float32, "bfloat16": jnp.uint16}
+DTYPES = ("float32", "bfloat16")
 
 
-def pack(values: jax.Array, stored_type: DTypeLike) -> jax.Array:
-    """Floats in their stored form."""
-    if stored_type == jnp.uint16:
-        return jax.lax.bitcast_convert_type(values.astype(jnp.bfloat16), jnp.uint16)
-    return values.astype(stored_type)
+def stored_type(param: nnx.Param, dtype: str) -> np.dtype:
+    if dtype == "float32" or not param.large:
+        return np.dtype(np.float32)
+    return np.dtype(jnp.uint16 if len(param.layers) > 1 else jnp.bfloat16)
+
+
+def pack(values: jax.Array, weight_type: DTypeLike) -> jax.Array:
+    """Keys or values, as a model whose weights are stored in this type caches them."""
+    if weight_type == jnp.float32:
+        return values
+    return jax.lax.bitcast_convert_type(values.astype(jnp.bfloat16), jnp.uint16)
 
 
 def unpack(stored: jax.Array) -> jax.Array:
@@ -38,3 +47,20 @@ def product(equation: str, values: jax.Array, stored: jax.Array) -> jax.Array:
         precision=precision,
         preferred_element_type=jnp.float32,
     )
+
+
+def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
+    """`product` of rows [..., T, inputs] -> [..., T, outputs], for any T.
+
+    XLA's CPU backend has no bfloat16 kernel for a single row, so one is given a companion.
+    """
+    if rows.shape[-2] > 1 or stored.dtype == jnp.float32:
+        return product(equation, rows, stored)
+    pair = jax.lax.optimization_barrier(jnp.concatenate([rows, rows], -2))
+    return jax.lax.optimization_barrier(product(equation, pair, stored))[..., :1, :]
+
+
+def project(x: jax.Array, weight: jax.Array) -> jax.Array:
+    """[..., inputs] times a stored weight [outputs, inputs]."""
+    y = row_product("Ti,oi->To", x.reshape(-1, x.shape[-1]), weight)
+    return y.reshape(*x.shape[:-1], len(weight))

@@ -15,7 +15,7 @@ from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.models.checkpoint import Tensors
 from rolebreak_jax.models.devices import Devices, Index
 from rolebreak_jax.models.layers import ModuleT, is_parameter, path_name
-from rolebreak_jax.models.precision import STORED_TYPES
+from rolebreak_jax.models.precision import stored_type
 
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
 Shape = tuple[int, ...]
@@ -116,7 +116,7 @@ class Weights:
 
     def _read(self, names: list[str], param: nnx.Param, dtype: str, index: Index) -> np.ndarray:
         shape = tuple(len(range(size)[part]) for size, part in zip(param.shape, index, strict=True))
-        values = _aligned(shape, np.dtype(STORED_TYPES[dtype if param.large else "float32"]))
+        values = _aligned(shape, stored_type(param, dtype))
         floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
         for target, name in zip(floats if param.layers else [floats], names, strict=True):
             target[...] = self._tensors.read(self._spelling[name], index[bool(param.layers) :])

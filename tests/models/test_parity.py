@@ -105,6 +105,13 @@ def test_generated_equals_forced(model, family):
     np.testing.assert_allclose(generated.allocations.sum(-1), 1, atol=1e-5)
 
 
+@pytest.mark.parametrize("family", ["qwen3_vl", "qwen3_5"])
+def test_unrolled_layers(model, checkpoint, family):
+    unrolled = rb.load_model(checkpoint(family), unroll=True)
+    assert unrolled.identity == model(family).identity
+    check_generated(unrolled, evidence_for(family))
+
+
 LLAMA3_ROPE = {
     "rope_type": "llama3",
     "rope_theta": 500.0,
