@@ -36,6 +36,8 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "eps": (float, 1e-6, "Added to every share before the logarithms."),
     "C": (float, 1.0, "The inverse strength of the probe's L2 penalty."),
     "seeds": (tuple, (42, 43, 44), "The splits' seeds. The saved probe uses the first."),
+    "plus": (bool, False, "Save role_break_plus as the probe, instead of the paper's."),
+    "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
     "allow_partial": (bool, False, "Use a feature store that is not finished."),
 }

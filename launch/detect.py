@@ -20,8 +20,12 @@ def define_flags() -> None:
     settings.flag("probe", str, None, "A probe's folder, such as WORKDIR/probe.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
     settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
+    settings.flag(
+        "raw", bool, False, "Use the paper's uncalibrated probability, flagged above 0.5."
+    )
     settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
     settings.flag("json", bool, False, "Print the result as JSON.")
+    settings.flag("html", str, None, "Also write this page, with the reasons for each score.")
     settings.flag("input", str, None, "Many at once: a folder of images, or a JSON Lines file.")
     settings.flag(
         "output", str, None, "With --input: the JSON Lines file to write, or else stdout."
@@ -34,20 +38,21 @@ def main(_: Sequence[str]) -> None:
 
     config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
     options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}
+    rule = {"unit": FLAGS.unit, "threshold": FLAGS.threshold, "raw": FLAGS.raw}
     if FLAGS.input:
-        if clash := [name for name in ("image", "context", "response") if settings.given(name)]:
+        if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
             raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
         requests = read_requests(FLAGS.input, images=config.images, prompt=FLAGS.prompt)
         model = pipeline.open_model(config, probe)
-        scorer = scoring.Scorer(model, probe, FLAGS.unit, FLAGS.threshold)
+        scorer = scoring.Scorer(model, probe, **rule)
         results = batch.detect_all(model, scorer, requests, batch_size=config.batch_size, **options)
         batch.write_lines(results, len(requests), FLAGS.output)
         return
     if FLAGS.output:
         raise RoleBreakError("--output goes with --input. For one response, use --json.")
     evidence, shown = settings.read_evidence(), 0
-    arguments = pipeline.open_model(config, probe), probe, evidence, FLAGS.prompt
-    options |= {"unit": FLAGS.unit, "threshold": FLAGS.threshold}
+    model = pipeline.open_model(config, probe)
+    arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule
     if FLAGS.response is None and not FLAGS.json:
         spans = api.stream(*arguments, **options)
         for span in spans:
@@ -59,6 +64,12 @@ def main(_: Sequence[str]) -> None:
         print(json.dumps(detection.to_json(), indent=2))
     else:
         terminal.show_detection(detection, shown)
+    if FLAGS.html:
+        from rolebreak_jax.report.detection_page import write_detection_page
+
+        scorer = scoring.Scorer(model, probe, **rule)
+        explanations = [scorer.explain(detection.trace, span) for span in detection.spans]
+        write_detection_page(FLAGS.html, detection, explanations, evidence)
 
 
 if __name__ == "__main__":

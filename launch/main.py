@@ -14,6 +14,7 @@ COMMANDS = {
     "run": "Do all the steps for one model and benchmark.",
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",
+    "guide": "Measure how far guided decoding improves captions.",
     "verify": "Compare our allocations with transformers' on a checkpoint.",
     "convert": "Assemble MiniGPT-4 from its released pieces.",
 }

@@ -1,4 +1,4 @@
-"""Fits a probe to WORKDIR/features, and saves it in WORKDIR/probe."""
+"""Fits a probe to WORKDIR/features, calibrates it, and saves it in WORKDIR/probe."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from rolebreak_jax.report.terminal import show_probe
 
 
 def define_flags() -> None:
-    settings.define("workdir", *settings.FITTING)
+    settings.define("workdir", "plus", "false_alarm_rate", *settings.FITTING)
 
 
 def main(_: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ _MODULE_OF = {
     "role_break": "detector",
     "fit_probe": "detector",
     "predict": "detector",
+    "explain": "detector",
     "save_probe": "detector",
     "load_probe": "detector",
     "load_model": "models.loading",
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.data.chair import find_mentions as find_mentions
     from rolebreak_jax.detection.api import detect as detect
     from rolebreak_jax.detection.api import stream as stream
+    from rolebreak_jax.detector import explain as explain
     from rolebreak_jax.detector import fit_probe as fit_probe
     from rolebreak_jax.detector import fit_role as fit_role
     from rolebreak_jax.detector import ilr as ilr

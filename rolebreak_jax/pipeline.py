@@ -28,7 +28,7 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
     )
 
 
-def open_model(config: ConfigDict, probe: "Probe | None" = None) -> "Model":
+def open_model(config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False) -> "Model":
     """Prompt options that the config leaves open are taken from the probe, if there is one."""
     from rolebreak_jax.models.loading import Model
 
@@ -41,6 +41,7 @@ def open_model(config: ConfigDict, probe: "Probe | None" = None) -> "Model":
         options,
         preferred=preferred,
         model_parallelism=config.model_parallelism,
+        unroll=unroll,
     )
 
 
@@ -50,15 +51,20 @@ def extract(config: ConfigDict) -> None:
 
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(**{name: config[name] for name in names})
-    extract(lambda: open_model(config), benchmark, config.workdir, settings)
+    unroll = benchmark.unit == "mention"  # Captioning has two programs, and many steps.
+    extract(lambda: open_model(config, unroll=unroll), benchmark, config.workdir, settings)
 
 
 def train(config: ConfigDict) -> "Probe":
     from rolebreak_jax.experiments.splits import check_seeds
     from rolebreak_jax.experiments.train import train
+    from rolebreak_jax.report.detection_figures import write_reliability
 
     check_seeds(config.seeds)
-    return train(config.workdir, seed=config.seeds[0], **_fitting(config))
+    options = {name: config[name] for name in ("plus", "false_alarm_rate")} | _fitting(config)
+    probe = train(config.workdir, seed=config.seeds[0], **options)
+    write_reliability(probe, config.workdir)
+    return probe
 
 
 def evaluate(config: ConfigDict) -> dict[str, Any]:

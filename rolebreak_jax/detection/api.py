@@ -44,6 +44,7 @@ def stream(
     max_new_tokens: int = 512,
     unit: str | None = None,
     threshold: float | None = None,
+    raw: bool = False,
     retries: int = 0,
 ) -> Stream:
     """Decodes greedily, scoring each unit from the decoding pass itself.
@@ -56,9 +57,10 @@ def stream(
       max_new_tokens: The longest response.
       unit: "answer", "mention" or "sentence". By default, what the probe was trained on.
       threshold: A span is flagged above this probability. By default, the probe's own.
+      raw: Use the paper's uncalibrated probability, with a default threshold of 0.5.
       retries: For guided decoding, how many flagged mentions may be rolled back and rewritten.
     """
-    scorer = Scorer(model, probe, unit, threshold)
+    scorer = Scorer(model, probe, unit, threshold, raw)
     request = make_request(model, image, scorer.prompt(prompt))
     watch = Watch(model, scorer, [request], max_new_tokens, retries)
     return Stream(watch, scorer, scorer.prompt(prompt))
@@ -74,6 +76,7 @@ def detect(
     max_new_tokens: int = 512,
     unit: str | None = None,
     threshold: float | None = None,
+    raw: bool = False,
     retries: int = 0,
 ) -> Detection:
     """Scores a given response or, without one, the model's own. The options are `stream`'s."""
@@ -86,10 +89,11 @@ def detect(
             max_new_tokens=max_new_tokens,
             unit=unit,
             threshold=threshold,
+            raw=raw,
             retries=retries,
         ).result()
     if retries:
         raise RoleBreakError("Retries apply to a response that the model writes, not a given one.")
-    scorer = Scorer(model, probe, unit, threshold)
+    scorer = Scorer(model, probe, unit, threshold, raw)
     asked = scorer.prompt(prompt)
     return scorer.detection(asked, trace(model, image, asked, response))

@@ -39,7 +39,7 @@ def detect_all(
         chunk = requests[start : start + size]
         prepared = _prepare(model, scorer, chunk)
         given: dict[str, list[tuple[Evidence, Turn]]] = collections.defaultdict(list)
-        asked = []
+        asked: list[tuple[Evidence, Turn]] = []
         for request, item in zip(chunk, prepared, strict=True):
             if not isinstance(item, RoleBreakError):
                 (asked if request.response is None else given[request.image_id]).append(item)
@@ -93,7 +93,7 @@ def _write(
     retries: int,
     batch_size: int | None,
 ) -> dict[Turn, Trace]:
-    traces = {}
+    traces: dict[Turn, Trace] = {}
     sizes = [len(turn.prompt.ids) + max_new_tokens for _, turn in asked]
     for chosen, width in batching.batches(model, sizes, (), False, batch_size):
         watch = Watch(model, scorer, [asked[i] for i in chosen], max_new_tokens, retries, width)

@@ -2,7 +2,7 @@
 
 from rolebreak_jax.detector.artifact import load_probe, save_probe
 from rolebreak_jax.detector.info import ProbeInfo
-from rolebreak_jax.detector.probe import Probe, check_compatible, fit_probe, predict
+from rolebreak_jax.detector.probe import Probe, check_compatible, explain, fit_probe, predict
 from rolebreak_jax.detector.role import Role, fit_role, ilr, role_break
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "ProbeInfo",
     "Role",
     "check_compatible",
+    "explain",
     "fit_probe",
     "fit_role",
     "ilr",

@@ -22,16 +22,17 @@ from etils import epath
 
 from rolebreak_jax import storage
 from rolebreak_jax.detector import checkpoints
+from rolebreak_jax.detector.calibration import Calibration
 from rolebreak_jax.detector.checks import check_settings
 from rolebreak_jax.detector.info import ProbeInfo
-from rolebreak_jax.detector.probe import Probe
+from rolebreak_jax.detector.probe import STATISTICS, Plus, Probe
 from rolebreak_jax.detector.role import Role
 from rolebreak_jax.errors import RoleBreakError, some_of
 
 FORMAT = "rolebreak-probe"
 FORMAT_VERSION = 1
 _INDEX = "probe.json"
-_PARTS = ("linear", "role")
+_PARTS = ("calibration", "linear", "plus", "role")
 _CHECKPOINT_NAME = re.compile(r"checkpoint-[0-9a-f]{8}")
 
 
@@ -42,6 +43,10 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         "linear": {"weights": probe.weights, "bias": probe.bias},
         "role": {"mean": probe.role.mean, "std": probe.role.std},
     }
+    if probe.plus:
+        parts["plus"] = vars(probe.plus.role) | {"weights": probe.plus.weights}
+    if probe.calibration:
+        parts["calibration"] = vars(probe.calibration)
     parts = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), parts)
     try:
         _assemble(parts, probe.eps, probe.info)
@@ -172,12 +177,23 @@ def _assemble(parts: dict[str, Any], eps: float, info: ProbeInfo | None) -> Prob
     mean, std = parts["role"]["mean"], parts["role"]["std"]
     if not (weights.shape == mean.shape == std.shape and weights.shape[2:] == (3,)) or bias.shape:
         raise ValueError("its arrays are not of shape [L, H, 3], with one bias")
-    if not all(np.isfinite(array).all() for array in (weights, bias, mean, std)):
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves(parts)):
         raise ValueError("its arrays hold NaN or infinity")
     check_settings(eps, 1.0)
     if info and info.eps != eps:
         raise ValueError(f"its eps is {eps}, but its info says {info.eps}")
-    role = Role(jnp.asarray(mean), jnp.asarray(std))
-    return Probe(
-        role=role, weights=jnp.asarray(weights), bias=jnp.asarray(bias), eps=eps, info=info
+    plus, calibration = parts.get("plus"), parts.get("calibration")
+    if plus and any(array.shape != (len(STATISTICS),) for array in plus.values()):
+        raise ValueError(f"its token statistics are not {len(STATISTICS)}")
+    if calibration and (any(a.shape for a in calibration.values()) or calibration["slope"] <= 0):
+        raise ValueError("its calibration is not three numbers with a positive slope")
+    probe = Probe(
+        role=Role(mean, std),
+        weights=weights,
+        bias=bias,
+        plus=Plus(Role(plus["mean"], plus["std"]), plus["weights"]) if plus else None,
+        calibration=Calibration(**calibration) if calibration else None,
+        eps=eps,
+        info=info,
     )
+    return jax.tree.map(jnp.asarray, probe)

@@ -12,6 +12,7 @@ from rolebreak_jax.experiments.learners import Linear, categorical, untrained
 from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.experiments.networks import Mlp, VibProbe
 from rolebreak_jax.experiments.neural import Neural
+from rolebreak_jax.experiments.plus import plus_inputs, tuned
 from rolebreak_jax.extraction.features import Features
 
 _IMG, _SLF = 1, 3
@@ -82,9 +83,10 @@ def object_prior_inputs(f: Features) -> np.ndarray:
 
 
 def all_methods(eps: float = EPS, C: float = 1.0) -> dict[str, Method]:
-    """In the order of evaluation, slowest last. `eps` and `C` are the detector's alone."""
+    """In the order of the table. `eps` is for the two detectors, and `C` for the paper's alone."""
     methods = [
         Method("role_break", lambda f: np.asarray(ilr(f.allocations, eps)), Linear(C, role=True)),
+        Method("role_break_plus", lambda f: plus_inputs(f, eps), tuned),
         Method("avg_prob", lambda f: -f.logprobs, untrained),
         Method("avg_ent", lambda f: f.next_entropies, untrained),
         Method("predictive_entropy", lambda f: f.entropies, untrained),

@@ -1,10 +1,7 @@
 """The main table for one workdir, written to results.json."""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +15,7 @@ from rolebreak_jax.detector.role import EPS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
+from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Method, check_splits, score_splits
 from rolebreak_jax.experiments.results import FORMAT_VERSION, read_results, results_path
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
@@ -100,9 +98,6 @@ def _choose(known: dict[str, Method], names: Sequence[str] | None) -> list[Metho
 def _describe(features: Features, settings: dict[str, Any], partial: bool) -> dict[str, Any]:
     """results.json before any method has run."""
     manifest = features.manifest
-    digest = hashlib.sha256(json.dumps(dataclasses.asdict(manifest), sort_keys=True).encode())
-    for column in (features.ids, features.labels, features.logprobs):
-        digest.update(column.tobytes())
     results = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -118,7 +113,7 @@ def _describe(features: Features, settings: dict[str, Any], partial: bool) -> di
             "hallucinated": int(features.labels.sum()),
             "left_out": manifest.left_out,
             "partial": partial,
-            "digest": digest.hexdigest(),
+            "digest": features_digest(features),
         },
         "methods": {},
     }

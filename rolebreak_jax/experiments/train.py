@@ -1,23 +1,32 @@
 """The probe that a workdir publishes, for `detect`."""
 
 import collections
+import contextlib
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from rolebreak_jax import storage
-from rolebreak_jax.detector import Probe, ProbeInfo, fit_probe, save_probe
-from rolebreak_jax.detector.checks import check_settings
+from rolebreak_jax import __version__, storage
+from rolebreak_jax.detector import Probe, ProbeInfo, fit_probe, load_probe, save_probe
+from rolebreak_jax.detector.calibration import check_rate
+from rolebreak_jax.detector.checks import check_both_classes, check_settings
 from rolebreak_jax.detector.probe import logits
 from rolebreak_jax.detector.role import EPS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.answers import own_answers
-from rolebreak_jax.experiments.method import Dataset, check_splits
+from rolebreak_jax.experiments.calibrate import Sample, calibrate, measure
+from rolebreak_jax.experiments.digest import features_digest
+from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.metrics import ranking_metrics
-from rolebreak_jax.experiments.splits import SEEDS, Split, hold_out
-from rolebreak_jax.extraction.features import load_features
+from rolebreak_jax.experiments.plus import fit_tuned, plus_inputs, token_statistics
+from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
+from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.rows import Rows
 
+FALSE_ALARM_RATE = 0.05
+# Of the training images. That makes as many as there are test images.
+_CALIBRATION_FRACTION = 0.25
 # Two passes over the same tokens agree in every share to within this.
 _SAME_SHARES = 1e-4
 
@@ -41,43 +50,86 @@ def distinct_rows(rows: Rows) -> np.ndarray:
     return keep
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parts:
+    """Masks [N] of the rows that fit, calibrate and test a probe. They share no image."""
+
+    fit: np.ndarray
+    calibration: np.ndarray
+    test: np.ndarray
+
+
+def divide(rows: Rows, seed: int) -> Parts:
+    """The test images are `evaluate`'s. None calibrate if the fit cannot spare them."""
+    held, distinct = hold_out(rows.image_ids, seed), distinct_rows(rows)
+    training = distinct & ~held
+    check_both_classes(rows.labels[training], f"With seed {seed}, the training images")
+    images = np.random.default_rng(seed).permutation(np.unique(rows.image_ids[~held]))
+    spared = np.isin(rows.image_ids, images[: int(_CALIBRATION_FRACTION * len(images))])
+    if len(np.unique(rows.labels[training & ~spared])) < 2:
+        spared[:] = False
+    return Parts(training & ~spared, training & spared, distinct & held)
+
+
 def train(
     workdir: storage.PathLike,
     *,
     seed: int = SEEDS[0],
     eps: float = EPS,
     C: float = 1.0,
+    plus: bool = False,
+    false_alarm_rate: float = FALSE_ALARM_RATE,
     allow_partial: bool = False,
 ) -> Probe:
-    """Fits one probe on the seed's training images, across subsets, and saves it in `probe/`."""
+    """Fits one probe across subsets, calibrates it, measures it, and saves it in `probe/`.
+
+    A probe already there, from the same features, settings and release, is returned as it is.
+    A `plus` probe chooses its own C.
+    """
     check_settings(eps, C)
+    check_seeds([seed])
+    check_rate(false_alarm_rate)
     features = load_features(workdir, allow_partial=allow_partial)
-    manifest, labels = features.manifest, features.labels
-    held, distinct = hold_out(features.image_ids, seed), distinct_rows(features)
-    split = Split(
-        seed=int(seed),
-        subset="",
-        train=np.flatnonzero(distinct & ~held),
-        test=np.flatnonzero(distinct & held),
-    )
-    check_splits(labels, [split])
-    data = Dataset(features.allocations, labels, features.image_ids, features.ids)
+    manifest, path = features.manifest, storage.as_path(workdir) / "probe"
+    training: dict[str, Any] = {
+        "version": __version__,
+        "features": features_digest(features),
+        "method": "role_break_plus" if plus else "role_break",
+        "seed": int(seed),
+        "false_alarm_rate": float(false_alarm_rate),
+    } | ({} if plus else {"C": float(C)})
+    with contextlib.suppress(RoleBreakError):
+        earlier = load_probe(path)
+        if (
+            earlier.info
+            and earlier.eps == eps
+            and training.items() <= earlier.info.training.items()
+        ):
+            return earlier
+
+    parts, statistics = divide(features, seed), token_statistics(features)
     try:
-        seen, unseen = (
-            data.read(rows).reshape(-1, *features.allocations.shape[1:])
-            for rows in (split.train, split.test)
-        )
+        for inputs in (features.allocations, statistics) if plus else (features.allocations,):
+            data = Dataset(inputs, features.labels, features.image_ids, features.ids)
+            data.read(np.arange(len(features)))
     except RoleBreakError as error:
         raise RoleBreakError(f"Cannot train a probe on {workdir}: {error}") from error
-    probe = fit_probe(seen, labels[split.train], eps=eps, C=C)
+    fit, labels = parts.fit, features.labels[parts.fit]
+    if plus:
+        C, _ = fit_tuned(plus_inputs(features, eps)[fit], labels, features.image_ids[fit], seed)
+    probe = fit_probe(
+        features.allocations[fit],
+        labels,
+        statistics=statistics[fit] if plus else None,
+        eps=eps,
+        C=C,
+    )
+    probe, metrics, notes = _calibrated(probe, features, parts, false_alarm_rate)
 
-    scores = np.asarray(logits(probe, unseen))
-    metrics = ranking_metrics(labels[split.test], scores)
-    if manifest.unit == "answer":
-        own = own_answers(features)[split.test]
-        metrics["own_answers_auroc"] = ranking_metrics(labels[split.test][own], scores[own])[
-            "auroc"
-        ]
+    training |= {"benchmark": manifest.benchmark, "extraction": manifest.settings, "C": float(C)}
+    for prefix, rows in (("", fit), ("calibration_", parts.calibration), ("held_out_", parts.test)):
+        training[f"{prefix}rows"] = int(rows.sum())
+        training[f"{prefix}images"] = len(np.unique(features.image_ids[rows]))
     info = ProbeInfo(
         model=manifest.model,
         prompt=manifest.prompt,
@@ -85,18 +137,38 @@ def train(
         scored_token=manifest.settings["scored_token"],
         eps=probe.eps,
         synonyms=manifest.synonyms,
-        training={
-            "benchmark": manifest.benchmark,
-            "extraction": manifest.settings,
-            "seed": split.seed,
-            "C": float(C),
-            "rows": len(split.train),
-            "images": len(np.unique(features.image_ids[split.train])),
-            "held_out_rows": len(split.test),
-            "held_out_images": len(np.unique(features.image_ids[split.test])),
-        },
+        training=training | {"notes": notes},
         metrics=metrics,
     )
     probe = dataclasses.replace(probe, info=info)
-    save_probe(storage.as_path(workdir) / "probe", probe)
+    save_probe(path, probe)
     return probe
+
+
+def scored_rows(probe: Probe, rows: Rows) -> Sample:
+    scores = np.asarray(logits(probe, rows.allocations, token_statistics(rows)), float)
+    return Sample(scores, rows.labels, rows.image_ids)
+
+
+def _calibrated(
+    probe: Probe, features: Features, parts: Parts, rate: float
+) -> tuple[Probe, dict[str, Any], list[str]]:
+    """The probe with its calibration, its figures on the test images, and notes for the user."""
+    unit, scored = features.manifest.unit, scored_rows(probe, features)
+    # Forced pairs are half wrong by construction. A user meets only the model's own answer.
+    own = own_answers(features) if unit == "answer" else np.ones(len(features), bool)
+    known, new, test = scored[parts.calibration & own], scored[parts.test & own], scored[parts.test]
+    calibration, notes = calibrate(known, rate)
+    metrics: dict[str, Any] = {**ranking_metrics(test.labels, test.logits)}
+    if unit == "answer":
+        metrics["own_answers_auroc"] = ranking_metrics(new.labels, new.logits)["auroc"]
+    if calibration and len(new.labels):
+        metrics["calibration"] = measure(calibration, known, new, rate)
+    if metrics["auroc"] is None:
+        notes.append("The held-out images hold only one class, so there is no AUROC.")
+    if calibration and unit == "span":
+        notes.append(
+            "The calibration is for the benchmark's given responses. The model's own may be wrong "
+            "more or less often."
+        )
+    return dataclasses.replace(probe, calibration=calibration), metrics, notes

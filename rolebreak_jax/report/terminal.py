@@ -49,9 +49,37 @@ def show_probe(probe: "Probe", path: str) -> None:
         f"The probe, fitted to {training['rows']:,} rows of {training['images']:,} images, "
         f"is in {path}."
     )
+    if probe.plus:
+        say(f"It is role_break_plus, and cross-validation chose C = {training['C']:g}.")
+    if probe.calibration:
+        say(
+            f"Set on {training['calibration_images']:,} more images for "
+            f"{100 * training['false_alarm_rate']:g}% false alarms, it flags above "
+            f"{probe.threshold:.3g}."
+        )
+    say(f"On {training['held_out_images']:,} held-out images:")
+    if metrics["auroc"] is not None:
+        say(f"  AUROC {metrics['auroc']:.3f}, AUPRC {metrics['auprc']:.3f}")
+    if "calibration" in metrics:
+        _show_calibration(metrics["calibration"])
+    for note in training["notes"]:
+        say(("Note: ", "bold"), note)
+
+
+def _show_calibration(figures: dict[str, Any]) -> None:
+    faithful, wrong = figures["faithful"], figures["rows"] - figures["faithful"]
+    if faithful:
+        low, high = figures["false_alarm_interval"]
+        say(
+            f"  Flags {figures['false_alarm_rate']:.1%} of {faithful:,} faithful outputs "
+            f"(95% range by chance: {low:.1%} to {high:.1%})"
+        )
+    if wrong:
+        say(f"  Flags {figures['detection_rate']:.1%} of {wrong:,} hallucinated outputs")
+    low, high = figures["error_interval"]
     say(
-        f"On {training['held_out_images']:,} held-out images: AUROC {metrics['auroc']:.3f}, "
-        f"AUPRC {metrics['auprc']:.3f}."
+        f"  Calibration error {figures['error']:.3f} ({low:.3f} to {high:.3f}); "
+        f"raw {figures['raw_error']:.3f}"
     )
 
 
@@ -69,8 +97,14 @@ def show_detection(detection: "Detection", shown: int = 0) -> None:
             shown = show_span(detection.text, span, shown)
     say(detection.text[shown:], "\n")
     _show_probabilities(detection.spans)
+    say(flagging_rule(detection))
+
+
+def flagging_rule(detection: "Detection") -> str:
     if not detection.spans:
-        say(_NOTHING_FOUND[detection.unit])
+        return _NOTHING_FOUND[detection.unit]
+    kind = "Calibrated" if detection.calibrated else "Raw"
+    return f"{kind} probabilities of hallucination, flagged above {100 * detection.threshold:.3g}%."
 
 
 def _show_probabilities(spans: Iterable["ScoredSpan"]) -> None:

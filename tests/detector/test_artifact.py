@@ -15,6 +15,8 @@ from scipy.special import expit
 
 from rolebreak_jax import storage
 from rolebreak_jax.detector import Probe, ProbeInfo, Role, load_probe, predict, save_probe
+from rolebreak_jax.detector.calibration import Calibration
+from rolebreak_jax.detector.probe import Plus
 from rolebreak_jax.errors import RoleBreakError
 from tests.detector import reference
 
@@ -35,7 +37,15 @@ def make_probe(bias=0.25, info=INFO):
     """With its defaults, the probe that `probe_v1` holds."""
     ramp = np.arange(6, dtype=np.float32).reshape(1, 2, 3)
     role = Role(mean=ramp / 4 - 1, std=ramp / 2)
-    return Probe(role=role, weights=1 - ramp / 4, bias=np.float32(bias), eps=1e-5, info=info)
+    return Probe(
+        role=role,
+        weights=1 - ramp / 4,
+        bias=np.float32(bias),
+        plus=Plus(Role(*np.float32([[-1, 1, 8], [0.5, 2, 4]])), np.float32([-0.5, 0.25, 1])),
+        calibration=Calibration(slope=np.float32(0.5), intercept=np.float32(-1), cut=np.float32(3)),
+        eps=1e-5,
+        info=info,
+    )
 
 
 def assert_same(first, second):
@@ -68,8 +78,22 @@ def test_format_version_1_still_loads():
     shares = np.array([[0.1, 0.2, 0.3, 0.4], [0, 0.5, 0.25, 0.25]])
     deviations = (reference.balances(shares, 1e-5) - known.role.mean).ravel()
     residuals = deviations[1:] / known.role.std.ravel()[1:]
-    expected = expit(residuals @ known.weights.ravel()[1:] + 0.25)
-    assert predict(probe, shares[None]) == pytest.approx(expected, abs=1e-5)
+    # The statistics lie -2, 1 and -1 deviations from their role.
+    logit, statistics = residuals @ known.weights.ravel()[1:] + 0.25 + 0.25, [-2.0, 3.0, 4.0]
+    inputs = probe, shares[None], np.array(statistics)
+    assert predict(*inputs) == pytest.approx(expit(logit), abs=1e-5)
+    assert predict(*inputs, calibrated=True) == pytest.approx(expit(logit / 2 - 1), abs=1e-5)
+    assert probe.threshold == pytest.approx(expit(0.5))
+
+
+def test_the_optional_parts_can_be_absent_but_not_unsound(saved):
+    probe = make_probe()
+    falling = dataclasses.replace(probe.calibration, slope=np.float32(-1))
+    with pytest.raises(RoleBreakError, match="positive slope"):
+        save_probe(saved, dataclasses.replace(probe, calibration=falling))
+    bare = dataclasses.replace(probe, plus=None, calibration=None)
+    save_probe(saved, bare)
+    assert_same(load_probe(saved), bare)
 
 
 def test_replacing_leaves_one_checkpoint_and_the_users_files(saved):
@@ -133,7 +157,7 @@ def test_damage_to_any_file_is_noticed_and_can_be_overwritten(saved):
     ("changes", "message"),
     [
         ({"format_version": 2}, "version 2.*Upgrade"),
-        ({"parts": ["calibration", "linear", "role"]}, "calibration.*Upgrade"),
+        ({"parts": ["forest", "linear", "role"]}, "forest.*Upgrade"),
         ({"format": "other"}, "does not describe"),
         ({"eps": "small"}, "damaged.*eps"),
         ({"info": {"unit": "answer"}}, "damaged"),

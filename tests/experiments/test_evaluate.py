@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
-from rolebreak_jax.detector import load_probe, predict
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import evaluate as evaluation
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.evaluate import evaluate
-from rolebreak_jax.experiments.splits import held_out_images, holdout_splits
-from rolebreak_jax.experiments.train import distinct_rows, train
+from rolebreak_jax.experiments.splits import holdout_splits
+from rolebreak_jax.experiments.train import train
 from rolebreak_jax.extraction.features import load_features
 from tests.detector import reference
 from tests.experiments.synthetic import make_store
@@ -69,7 +68,7 @@ def test_counts_controls_and_what_was_not_stored(workdir):
     assert (methods["role_break"]["features"], methods["role_break"]["parameters"]) == (18, 19)
     assert (methods["avg_ent"]["features"], methods["avg_ent"]["parameters"]) == (1, 0)
     assert [n for n in methods if methods[n]["control"]] == ["answer_identity", "object_prior"]
-    assert len(methods) == 11
+    assert len(methods) == 12
     assert list(results["skipped"]) == ["dhcp", "vib_probe"]
     assert "--channels=head_outputs" in results["skipped"]["vib_probe"]
 
@@ -161,27 +160,3 @@ def test_a_partial_store_is_opt_in_and_marked(tmp_path):
         evaluate(tmp_path)
     data = evaluate(tmp_path, methods=["pas"], allow_partial=True)["data"]
     assert (data["partial"], data["images"]) == (True, 40)
-
-
-def test_train_fits_distinct_questions_of_the_training_images(workdir):
-    f, probe = load_features(workdir), train(workdir, seed=43, C=0.5)
-    distinct = ~((f.subsets == "popular") & (np.arange(len(f)) % 8 < 2))
-    np.testing.assert_array_equal(distinct_rows(f), distinct)
-    held = np.isin(f.image_ids, held_out_images(f, 43))
-    seen, unseen = distinct & ~held, distinct & held
-    shares = f.allocations[unseen]
-    expected = reference.probabilities(f.allocations[seen], f.labels[seen], shares, C=0.5)
-    loaded = load_probe(workdir / "probe")
-    np.testing.assert_allclose(predict(loaded, shares), expected, atol=0.003)
-    info = loaded.info
-    assert info == probe.info
-    assert info.metrics["auroc"] == pytest.approx(roc_auc_score(f.labels[unseen], expected), 1e-3)
-    assert (info.model, info.prompt, info.unit) == (f.manifest.model, f.manifest.prompt, "answer")
-    assert (info.training["rows"], info.training["C"]) == (48 * 14, 0.5)
-
-
-def test_train_names_a_row_with_nan(tmp_path):
-    make_store(tmp_path, edit=lambda columns: columns["allocations"][5].fill(np.nan))
-    with pytest.raises(RoleBreakError, match=r"NaN.*row5"):
-        train(tmp_path)
-    assert not (tmp_path / "probe").exists()

@@ -1,0 +1,49 @@
+"""CHAIR, object recall and length of captions, with intervals that resample their images."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from rolebreak_jax.experiments.metrics import BOOTSTRAP_DRAWS, CONFIDENCE
+
+METRICS = ("chair_s", "chair_i", "recall", "words")
+
+
+def tally(text: str, mentioned: Sequence[str], present: Collection[str]) -> np.ndarray:
+    """One caption's numerator and denominator for each metric, [4, 2]."""
+    wrong = sum(category not in present for category in mentioned)
+    found = len(set(mentioned) & set(present))
+    return np.array(
+        [[wrong > 0, 1], [wrong, len(mentioned)], [found, len(present)], [len(text.split()), 1]]
+    )
+
+
+def _resampled(tallies: np.ndarray) -> np.ndarray:
+    """[images, 4, 2] -> [1 + draws, 4]: as measured, then under draws that all callers share."""
+    count = len(tallies)
+    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), BOOTSTRAP_DRAWS)
+    totals = np.tensordot(np.vstack([np.ones(count), draws]), tallies, 1)
+    return totals[..., 0] / np.where(totals[..., 1] > 0, totals[..., 1], np.nan)
+
+
+def _figures(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each metric's value and interval; None where there is nothing to divide by."""
+    tail, points, intervals = (1 - CONFIDENCE) / 2, {}, {}
+    for name, column in zip(METRICS, values.T, strict=True):
+        draws = column[1:][np.isfinite(column[1:])]
+        points[name] = float(column[0]) if np.isfinite(column[0]) else None
+        enough = len(draws) >= 0.9 * BOOTSTRAP_DRAWS
+        intervals[name] = np.quantile(draws, [tail, 1 - tail]).tolist() if enough else None
+    return points, intervals
+
+
+def caption_scores(tallies: np.ndarray) -> dict[str, Any]:
+    points, intervals = _figures(_resampled(tallies))
+    return points | {"intervals": intervals}
+
+
+def paired_change(tallies: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
+    """The difference from other captions of the same images, in the same order."""
+    points, intervals = _figures(_resampled(tallies) - _resampled(reference))
+    return {"change": points, "change_intervals": intervals}

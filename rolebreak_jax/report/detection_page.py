@@ -1,0 +1,77 @@
+"""One self-contained page that shows a detection, and the reasons for each score."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image
+
+from rolebreak_jax import storage
+from rolebreak_jax.detection.scoring import Detection, ScoredSpan
+from rolebreak_jax.detector.probe import Explanation
+from rolebreak_jax.report.pages import render
+from rolebreak_jax.report.reasons import logit_in_words, top_heads
+from rolebreak_jax.report.terminal import flagging_rule
+
+_LARGEST_SIDE = 640
+
+
+def _picture(image: Image.Image) -> str:
+    small, file = image.convert("RGB"), io.BytesIO()
+    small.thumbnail((_LARGEST_SIDE, _LARGEST_SIDE))
+    small.info.clear()  # A page is for sharing, and a photograph's comments may be private.
+    small.save(file, "JPEG", quality=85, subsampling=0)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _why(span: ScoredSpan, explanation: Explanation, evidence: str) -> dict[str, object]:
+    return {
+        "thousandths": np.rint(1000 * np.sum(explanation.heads, -1)).astype(int).ravel().tolist(),
+        "direction": f"The heads that {'raised' if span.flagged else 'lowered'} its score most",
+        "reasons": top_heads(explanation, evidence, raising=span.flagged),
+        "sum": logit_in_words(explanation),
+    }
+
+
+def write_detection_page(
+    path: storage.PathLike,
+    detection: Detection,
+    explanations: Sequence[Explanation],
+    evidence: Image.Image | str,
+) -> None:
+    """`explanations` has one for each span, and `evidence` is the image or the passage."""
+    spans, text = detection.spans, detection.text
+    ends = [0, *(span.end for span in spans)]
+    units = [
+        {
+            "before": text[end : span.start],
+            "text": span.text,
+            "probability": span.probability,
+            "percent": f"{span.probability:.0%}",
+            "flagged": span.flagged,
+            "label": f"\u201c{span.text}\u201d: {span.probability:.1%}, "
+            + ("flagged" if span.flagged else "not flagged"),
+        }
+        for span, end in zip(spans, ends, strict=False)
+    ]
+    noun = "passage" if isinstance(evidence, str) else "image"
+    layers, heads, _ = explanations[0].heads.shape if spans else (0, 0, 0)
+    data = {
+        "layers": layers,
+        "heads": heads,
+        "first": max(range(len(spans)), key=lambda index: spans[index].probability, default=0),
+        "units": [_why(*pair, noun) for pair in zip(spans, explanations, strict=True)],
+    }
+    page = render(
+        "detection.html",
+        prompt=detection.prompt,
+        units=units,
+        rest=text[ends[-1] :],
+        flagged=sum(span.flagged for span in spans),
+        rule=flagging_rule(detection),
+        passage=evidence if isinstance(evidence, str) else "",
+        picture="" if isinstance(evidence, str) else _picture(evidence),
+        data=data,
+    )
+    storage.write_text(path, page)

@@ -1,0 +1,51 @@
+"""Why a unit got its score, in plain words."""
+
+import numpy as np
+
+from rolebreak_jax.detector.probe import STATISTICS, Explanation
+
+# For each balance: what a head looks at, against what, and the sign of looking more.
+_BALANCES = (
+    ("the response so far", "everything before it", -1),
+    ("the {evidence}", "the prompt's text", 1),
+    ("the question", "the system text", -1),
+)
+_TOP_HEADS = 5
+
+
+def _degree(deviations: float) -> str:
+    return "far " if deviations >= 3 else "" if deviations >= 1 else "a little "
+
+
+def top_heads(explanation: Explanation, evidence: str, *, raising: bool) -> list[dict[str, object]]:
+    """The heads that most raised one unit's logit, or lowered it, each by its main balance."""
+    sign, residuals = 1 if raising else -1, np.asarray(explanation.residuals)
+    pushes = sign * np.asarray(explanation.heads)
+    totals, reasons = pushes.sum(-1), []
+    for index in np.argsort(-totals, axis=None, kind="stable")[:_TOP_HEADS]:
+        layer, head = divmod(int(index), totals.shape[1])
+        if totals[layer, head] <= 0:
+            break
+        balance = int(pushes[layer, head].argmax())
+        subject, against, direction = _BALANCES[balance]
+        change = direction * float(residuals[layer, head, balance])
+        amount = _degree(abs(change)) + ("more" if change > 0 else "less")
+        reasons.append(
+            {
+                "layer": layer,
+                "head": head,
+                "logit": round(sign * float(totals[layer, head]), 3),
+                "words": f"Layer {layer} head {head} looked at {subject.format(evidence=evidence)} "
+                f"{amount} than it usually does.",
+                "detail": f"{abs(change):.1f} standard deviations, against {against}",
+            }
+        )
+    return reasons
+
+
+def logit_in_words(explanation: Explanation) -> str:
+    terms = {"heads": np.sum(explanation.heads), "bias": explanation.bias}
+    if np.any(explanation.statistics):
+        terms |= zip(STATISTICS, explanation.statistics, strict=True)
+    parts = ", ".join(f"{name} {float(value):+.2f}" for name, value in terms.items())
+    return f"Raw logit {float(explanation.logit):+.2f}: {parts}."
