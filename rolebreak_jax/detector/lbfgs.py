@@ -16,6 +16,7 @@ import optax
 TOLERANCE = 2e-3
 _MEMORY = 12
 _LINE_SEARCH_STEPS = 30
+_HESSIAN_ROWS = 2048
 
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
@@ -75,15 +76,26 @@ def _curvatures(errors: jax.Array) -> jax.Array:
     return jnp.abs(errors) * (1 - jnp.abs(errors))
 
 
+def _hessian_root(matrix: jax.Array, weights: jax.Array) -> jax.Array:
+    """Rows R with `R.T @ R` near `matrix.T @ diag(weights) @ matrix`, for weights that sum to 1.
+
+    Confident rows have almost no curvature, so a sample drawn by weight loses little.
+    """
+    if len(matrix) <= _HESSIAN_ROWS:
+        return matrix * jnp.sqrt(weights)[:, None]
+    totals = jnp.cumsum(weights)
+    marks = totals[-1] * (jnp.arange(_HESSIAN_ROWS) + 0.5) / _HESSIAN_ROWS
+    return matrix[jnp.searchsorted(totals, marks)] / _HESSIAN_ROWS**0.5
+
+
 def _precondition(problem: Problem, margins: jax.Array, basis: jax.Array) -> _Preconditioner:
     """Improves `basis` by one step of subspace iteration on the fits' summed Hessian."""
     curvatures = _curvatures(problem.errors(margins))
     totals = curvatures.sum(1, keepdims=True) + 1e-6
-    shared = curvatures.sum(0) / totals.sum()
-    projected = _einsum("KD,ND->KN", basis, problem.matrix)
-    basis = jnp.linalg.qr(_einsum("KN,ND->KD", projected * shared, problem.matrix).T)[0].T
-    projected = _einsum("KD,ND->KN", basis, problem.matrix)
-    values, vectors = jnp.linalg.eigh(_einsum("KN,JN->KJ", projected * shared, projected))
+    root = _hessian_root(problem.matrix, curvatures.sum(0) / totals.sum())
+    basis = jnp.linalg.qr(_einsum("KN,ND->KD", _einsum("KD,ND->KN", basis, root), root).T)[0].T
+    projected = _einsum("KD,ND->KN", basis, root)
+    values, vectors = jnp.linalg.eigh(_einsum("KN,JN->KJ", projected, projected))
     # Below a millionth of the largest, a float32 eigenvalue is noise.
     gains = jax.lax.rsqrt(totals * jnp.maximum(values, 1e-6 * values[-1]) + problem.penalties)
     basis = _einsum("KJ,KD->JD", vectors, basis)

@@ -10,13 +10,15 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from rolebreak_jax.detector import lbfgs
+from rolebreak_jax.detector import lbfgs, sweeps
 from rolebreak_jax.detector.role import RELATIVE_NOISE
 
 MAX_ITERATIONS = 5000
-_FITS_AT_ONCE = 32
+# The batch sizes that are compiled. A lone fit has its own: it runs three times as fast as four.
+_BATCH_SIZES = (1, 4, 16, 32)
 _PRECONDITIONED_DIRECTIONS = 256
-_BLOCK_VALUES = 1 << 20
+_BLOCK_VALUES = 1 << 18
+_ALIGNMENT = 64  # In bytes. JAX's CPU backend uses an array so aligned without copying it.
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -56,9 +58,11 @@ def moments(
     shares = masks / masks.sum(axis=1, keepdims=True)
     shifts, squares = np.zeros((2, len(masks), features.shape[1]))
     for rows in _blocks(features):
-        offsets = features[rows] - origin
-        shifts += shares[:, rows] @ offsets
-        squares += shares[:, rows] @ np.square(offsets, out=offsets)
+        used = rows.start + np.flatnonzero(masks[:, rows].any(axis=0))
+        offsets = features[used].astype(np.float64, copy=False)
+        offsets -= origin
+        shifts += shares[:, used] @ offsets
+        squares += shares[:, used] @ np.square(offsets, out=offsets)
     means, stds = origin + shifts, np.sqrt(np.maximum(squares - shifts**2, 0))
     rounding = RELATIVE_NOISE * np.maximum(np.abs(means), np.abs(shifts))
     return means, np.where(stds > np.maximum(noise, rounding), stds, 0)
@@ -89,27 +93,37 @@ def fit_logistic(
     centre = means.mean(axis=0)
     spread = np.sqrt(np.mean(stds**2 + (means - centre) ** 2, axis=0))
     spread = np.where(scales.any(axis=0), spread, np.inf)
+    # Rounded to the type that the matrix is computed in, so that the corrections stay exact.
+    dtype = np.result_type(features, np.float32)
+    centre, spread = centre.astype(dtype), np.maximum(spread, np.finfo(dtype).tiny).astype(dtype)
     trained = np.asarray(masks.any(axis=0))
     matrix = _shared_matrix(features, trained, centre, spread)
     rows, width = matrix.shape
     own_means, own_scales = (means - centre) / spread, scales * np.nan_to_num(spread, posinf=0)
     penalties = 1 / np.broadcast_to(C, len(masks))[:, None]
 
-    params, converged, iterations = np.zeros((len(masks), width + 1)), np.zeros(len(masks), bool), 0
-    for start in range(0, len(masks), _FITS_AT_ONCE):
-        chosen = np.arange(start, min(start + _FITS_AT_ONCE, len(masks)))
+    def solve(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         # Spare slots repeat real fits, so they need no special case.
-        slots = np.resize(chosen, next(n for n in (4, 16, _FITS_AT_ONCE) if n >= len(chosen)))
+        slots = np.resize(chosen, next(size for size in _BATCH_SIZES if size >= len(chosen)))
         problem = lbfgs.Problem(
-            matrix,
+            jax.device_put(matrix),
             _padded(labels[trained], rows),
             _padded(masks[slots][:, trained], rows),
             _padded(own_means[slots], width),
             _padded(own_scales[slots], width),
             _padded(penalties[slots], 1),
         )
-        params[slots], converged[slots], steps = _solve(problem, max_iterations)
-        iterations = max(iterations, steps)
+        params, converged, steps = _solve(problem, max_iterations)
+        return params[: len(chosen)], converged[: len(chosen)], steps
+
+    size = min(-(-len(masks) // sweeps.device_count()), _BATCH_SIZES[-1])
+    batches = np.split(np.arange(len(masks)), range(size, len(masks), size))
+    solutions, flags, steps = zip(*sweeps.spread(solve, batches), strict=True)
+    params, converged, iterations = (
+        np.concatenate(solutions, dtype=float),
+        np.hstack(flags),
+        max(steps),
+    )
     if not converged.all():
         warnings.warn(
             f"{np.count_nonzero(~converged)} of {len(masks)} logistic fits did not converge in "
@@ -135,14 +149,16 @@ def _padded(values: np.ndarray, size: int) -> jax.Array:
 
 def _shared_matrix(
     features: np.ndarray, trained: np.ndarray, centre: np.ndarray, spread: np.ndarray
-) -> jax.Array:
-    shape = _bucket(int(trained.sum()), 1024), _bucket(features.shape[1], 128)
-    matrix, filled = np.zeros(shape, np.float32), 0
+) -> np.ndarray:
+    height, width = _bucket(int(trained.sum()), 1024), _bucket(features.shape[1], 128)
+    buffer = np.zeros(4 * height * width + _ALIGNMENT, np.uint8)
+    aligned = buffer[-buffer.ctypes.data % _ALIGNMENT :][: 4 * height * width]
+    matrix, filled = aligned.view(np.float32).reshape(height, width), 0
     for rows in _blocks(features):
-        block = (features[rows][trained[rows]] - centre) / spread
-        matrix[filled : filled + len(block), : block.shape[1]] = block
+        block = features[rows][trained[rows]] - centre
+        np.divide(block, spread, out=matrix[filled : filled + len(block), : block.shape[1]])
         filled += len(block)
-    return jax.device_put(matrix)
+    return matrix
 
 
 def _solve(problem: lbfgs.Problem, max_iterations: int) -> tuple[np.ndarray, np.ndarray, int]:

@@ -9,6 +9,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from rolebreak_jax.detector.logistic import fit_logistic, moments
 from rolebreak_jax.detector.role import BALANCE_NOISE
+from rolebreak_jax.detector.sweeps import spread
 from rolebreak_jax.experiments.method import Dataset, Learner, Scored
 from rolebreak_jax.experiments.splits import Split
 
@@ -37,11 +38,11 @@ class Linear:
         masks = np.stack([np.isin(rows, split.train) for split in splits])
         usable = moments(inputs, masks & (labels == 0), BALANCE_NOISE)[1] > 0 if self.role else True
         fits = fit_logistic(inputs, labels, masks, C=self.C, usable=usable)
-        for split, logits, converged in zip(
-            splits, fits.logits(inputs), fits.converged, strict=True
-        ):
+        tested = np.unique(np.concatenate([split.test for split in splits]))
+        scores = fits.logits(inputs[np.searchsorted(rows, tested)])
+        for split, logits, converged in zip(splits, scores, fits.converged, strict=True):
             yield Scored(
-                scores=logits[np.searchsorted(rows, split.test)],
+                scores=logits[np.searchsorted(tested, split.test)],
                 features=data.width,
                 parameters=data.width + 1,
                 converged=bool(converged),
@@ -78,15 +79,21 @@ class Transformed:
     learner: Learner
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
-        for split in splits:
-            rows, count = np.concatenate([split.train, split.test]), len(split.train)
-            inputs = data.read(rows).reshape(len(rows), *data.inputs.shape[1:])
-            transform = self.fit(inputs[:count], data.labels[split.train], split.seed)
-            own = Dataset(
-                np.asarray(transform(inputs)),
-                data.labels[rows],
-                data.image_ids[rows],
-                data.ids[rows],
+        def score(split: Split) -> Scored:
+            train, test = np.split(
+                np.arange(len(split.train) + len(split.test)), [len(split.train)]
             )
-            train, test = np.split(np.arange(len(rows)), [count])
-            yield from self.learner(own, [dataclasses.replace(split, train=train, test=test)])
+            own = dataclasses.replace(split, train=train, test=test)
+            (scored,) = self.learner(self._transform(data, split), [own])
+            return scored
+
+        # The host prepares one split's features while the device fits another's.
+        return spread(score, splits, per_device=2)
+
+    def _transform(self, data: Dataset, split: Split) -> Dataset:
+        """The split's training rows, then its test rows."""
+        rows, count = np.concatenate([split.train, split.test]), len(split.train)
+        inputs = data.read(rows).reshape(len(rows), *data.inputs.shape[1:])
+        transform = self.fit(inputs[:count], data.labels[split.train], split.seed)
+        columns = (column[rows] for column in (data.labels, data.image_ids, data.ids))
+        return Dataset(np.asarray(transform(inputs)), *columns)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rolebreak_jax.detector.checks import check_both_classes
 from rolebreak_jax.errors import RoleBreakError, some_of
@@ -33,8 +34,12 @@ class Dataset:
         return math.prod(self.inputs.shape[1:])
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """Those rows' inputs, flat: [len(rows), width]. It refuses NaN and infinity."""
-        values = np.asarray(self.inputs[rows]).reshape(len(rows), self.width)
+        """Those rows' inputs, flat: [len(rows), width]. Do not write to them. NaN is refused."""
+        whole = isinstance(self.inputs, np.ndarray) and np.array_equal(
+            rows, np.arange(len(self.inputs))
+        )
+        values = np.asarray(self.inputs if whole else self.inputs[rows])
+        values = values.reshape(len(rows), self.width)
         if values.dtype.kind == "f" and not (finite := np.isfinite(values).all(axis=1)).all():
             raise RoleBreakError(
                 f"its inputs hold NaN or infinity in rows {some_of(self.ids[rows[~finite]])}. "
@@ -91,6 +96,8 @@ def check_splits(labels: np.ndarray, splits: Sequence[Split]) -> None:
         check_both_classes(labels[split.test], f"With {split}, the test images")
 
 
+# Idle BLAS threads spin, and take the cores that the solver needs.
+@threadpool_limits.wrap(1, user_api="blas")
 def score_splits(
     method: Method,
     features: Features,

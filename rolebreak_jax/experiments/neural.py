@@ -13,6 +13,7 @@ from flax import nnx
 from sklearn.metrics import roc_auc_score
 
 from rolebreak_jax.detector.logistic import moments
+from rolebreak_jax.detector.sweeps import spread
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split, hold_out
 
@@ -45,14 +46,17 @@ class Neural:
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
         read = _reader(data, splits)
-        for split in splits:
+
+        def score(split: Split) -> Scored:
             own = _standardised(read, split.train) if self.standardise else read
             params = self._train(data, own, split)
-            yield Scored(
+            return Scored(
                 scores=self._score(params, data, own, split.test),
                 features=data.width,
                 parameters=self.parameters(data.width),
             )
+
+        return spread(score, splits)
 
     def _train(self, data: Dataset, read: _Reader, split: Split) -> Any:
         train, validation = self._carve_validation(data, split)
@@ -117,7 +121,8 @@ def _reader(data: Dataset, splits: Sequence[Split]) -> _Reader:
 def _standardised(read: _Reader, train: np.ndarray) -> _Reader:
     means, stds = moments(read(train), np.ones((1, len(train)), bool))
     scales = np.divide(1, stds, out=np.zeros_like(stds), where=stds > 0)
-    return lambda rows: ((read(rows) - means) * scales).astype(np.float32)
+    means, scales = means.astype(np.float32), scales.astype(np.float32)
+    return lambda rows: (read(rows) - means) * scales
 
 
 @functools.cache
