@@ -1,0 +1,1 @@
+"""The paper's findings, ablations and controls, computed from a feature store."""

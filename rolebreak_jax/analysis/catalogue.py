@@ -1,0 +1,52 @@
+"""Every analysis, in the paper's order. To add one, add a line here and a view to the report."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+from rolebreak_jax.analysis import ablations, controls, finding1, finding2, finding3
+from rolebreak_jax.analysis.case_study import case_study
+from rolebreak_jax.analysis.study import Section, Study
+from rolebreak_jax.errors import RoleBreakError
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    run: Callable[[Study], Section]
+    group: str
+    claim: str  # The paper's, which the verdict is about.
+
+    @property
+    def name(self) -> str:
+        return self.run.__name__
+
+
+ANALYSES = (
+    Analysis(finding1.directions, "finding1", "An indicator's direction depends on the head"),
+    Analysis(finding1.sufficiency, "finding1", "Pooling a layer's heads loses information"),
+    Analysis(finding2.roles, "finding2", "Heads have stable and distinct roles"),
+    Analysis(finding2.deviations, "finding2", "Deviations repeat, and gather in a few heads"),
+    Analysis(finding2.head_maps, "finding2", "A hallucinated token strays further from the role"),
+    Analysis(finding3.anatomy, "finding3", "A linear probe reads which head and source moved"),
+    Analysis(finding3.amplitude, "finding3", "The signal is the pattern, not its size"),
+    Analysis(ablations.components, "ablations", "No one source, layer range or MLP does better"),
+    Analysis(case_study, "case_study", "Hallucinations come in distinct patterns"),
+    Analysis(ablations.ladder, "ablations", "Head identity is the ingredient that matters"),
+    Analysis(ablations.channel_choice, "ablations", "No other statistic of a head does better"),
+    Analysis(controls.polarity, "controls", "The forced answer does not explain the score"),
+    Analysis(controls.sample_efficiency, "controls", "A few hundred labels a class are enough"),
+)
+
+
+def choose(names: Sequence[str] | None) -> list[Analysis]:
+    """The analyses with these names or in these groups; all of them for None."""
+    if names is None:
+        return list(ANALYSES)
+    names = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    singles = [analysis.name for analysis in ANALYSES]
+    groups = list(dict.fromkeys(a.group for a in ANALYSES if a.group not in singles))
+    if not names or (unknown := [name for name in names if name not in singles + groups]):
+        problem = f"There is no analysis {unknown[0]!r}" if names else "No analysis was chosen"
+        raise RoleBreakError(
+            f"{problem}. The analyses are {', '.join(singles)}, in the groups {', '.join(groups)}."
+        )
+    return [analysis for analysis in ANALYSES if {analysis.name, analysis.group} & set(names)]

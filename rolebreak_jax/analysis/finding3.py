@@ -1,0 +1,146 @@
+"""Finding 3: a linear probe reads Role-Break, from its pattern and not from its size."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rolebreak_jax.analysis import transforms
+from rolebreak_jax.analysis.bins import imbalance, match_within_bins, quantile_edges
+from rolebreak_jax.analysis.study import (
+    MARGIN,
+    READABLE,
+    NotApplicableError,
+    Section,
+    Study,
+    Variant,
+    aurocs,
+    conclude,
+)
+from rolebreak_jax.experiments.learners import Linear
+from rolebreak_jax.experiments.method import Dataset, Method, Scored
+from rolebreak_jax.experiments.splits import Split
+
+SPACES = {"source": "source", "ilr": "ILR"}
+FAMILIES: dict[str, tuple[str, transforms.Transform]] = {
+    "F1": ("unsigned", transforms.unsigned),
+    "F2": ("random sign", transforms.flip_signs),
+    "F3": ("heads shuffled", transforms.shuffle_heads),
+    "F4": ("channels shuffled", transforms.shuffle_channels),
+    "F5": ("values sorted", transforms.sort_values),
+    "F6": ("channel summaries", transforms.summarise_channels),
+    "F7": ("amplitude only", transforms.log_amplitude),
+}
+# These lose which head or channel a value came from.
+_ANONYMOUS = ("F3", "F4", "F5", "F6", "F7")
+_AMPLITUDE_BINS = 20
+_NEAR_CHANCE = 0.05
+
+
+def _signed_pattern(study: Study, space: str) -> Variant:
+    return Variant("F0 signed pattern", study.full(space), study.folds)
+
+
+def anatomy(study: Study) -> Section:
+    spaces = {}
+    for space, title in SPACES.items():
+        variants = {"F0": _signed_pattern(study, space)}
+        for name, (label, transform) in FAMILIES.items():
+            method = study.transformed(space, name, study.residuals(space, transform))
+            variants[name] = Variant(f"{name} {label}", method, study.folds)
+        spaces[space] = study.measure(f"F0 to F7 in {title} coordinates", variants)
+
+    found = {SPACES[space]: aurocs(section) for space, section in spaces.items()}
+    hidden = [(name, title) for title in found for name in _ANONYMOUS]
+    left = [found[title][name] for name, title in hidden]
+    source, ilr = (scores["F0"] for scores in found.values())
+    sentence = (
+        f"The signed pattern gives AUROC {source:.3f} in source coordinates and {ilr:.3f} in ILR; "
+        f"hiding which head or channel a value came from (F3 to F7) leaves {min(left):.3f} to "
+        f"{max(left):.3f}"
+    )
+    harmless = [
+        f"{name} ({title})"
+        for name, title in hidden
+        if found[title][name] >= found[title]["F0"] - MARGIN
+    ]
+    if 0 < len(harmless) < len(hidden):
+        sentence += f", with no real loss for {', '.join(harmless)}"
+    checks = min(source, ilr) >= READABLE, not harmless
+    return conclude(checks, f"{sentence}.", given=max(source, ilr) >= READABLE) | {"spaces": spaces}
+
+
+def amplitude_matched(
+    values: np.ndarray, labels: np.ndarray, split: Split, residuals: transforms.Residuals
+) -> tuple[Split, np.ndarray]:
+    """The split with its classes matched on log amplitude, and every row's log amplitude [N].
+
+    The role and the bin edges come from the training rows alone.
+    """
+    amplitudes = residuals(values[split.train], labels[split.train], split.seed)(values)
+    bins = np.digitize(amplitudes, quantile_edges(amplitudes[split.train], _AMPLITUDE_BINS))
+    train, test = (
+        rows[match_within_bins(bins[rows], labels[rows], split.seed)]
+        for rows in (split.train, split.test)
+    )
+    return dataclasses.replace(split, train=train, test=test), amplitudes
+
+
+def _imbalance(labels: np.ndarray, amplitudes: dict[Split, np.ndarray]) -> Section:
+    """Over each seed's test rows of all folds together, and then averaged over seeds."""
+    found = []
+    for seed in dict.fromkeys(split.seed for split in amplitudes):
+        own = [split for split in amplitudes if split.seed == seed]
+        values = np.concatenate([amplitudes[split][split.test] for split in own])
+        found.append(imbalance(values, labels[np.concatenate([split.test for split in own])]))
+    return {name: float(np.mean([entry[name] for entry in found])) for name in found[0]}
+
+
+def _matched_control(study: Study, space: str) -> Section:
+    labels, residuals = study.features.labels, study.residuals(space, transforms.log_amplitude)
+    before, after = {}, {}
+    for fold in study.folds:
+        matched, before[fold] = amplitude_matched(study.coordinates(space), labels, fold, residuals)
+        if len(matched.train) and len(matched.test):
+            after[matched] = before[fold]
+    if len(after) < len(before) / 2:
+        raise NotApplicableError(
+            f"Only {len(after)} of {len(before)} folds have faithful and hallucinated tokens of "
+            "like amplitude among both their training and test rows. Extract more images."
+        )
+    splits = list(after)
+
+    def own_amplitude(data: Dataset, chosen: Sequence[Split]) -> Iterator[Scored]:
+        """Each fold has its own role, and so its own column of amplitudes."""
+        for split in chosen:
+            column = np.asarray(data.inputs)[:, splits.index(split)]
+            yield from Linear(study.C)(dataclasses.replace(data, inputs=column), [split])
+
+    columns = np.stack(list(after.values()), axis=1)
+    alone = Method(f"{space}/matched_amplitude", lambda _: columns, own_amplitude)
+    variants = {
+        "unmatched": dataclasses.replace(_signed_pattern(study, space), label="Pattern, all rows"),
+        "pattern": Variant("Pattern, matched", study.full(space, "matched_pattern"), splits),
+        "amplitude": Variant("Amplitude, matched", alone, splits),
+    }
+    return study.measure(f"Amplitude matching in {SPACES[space]} coordinates", variants) | {
+        "before": _imbalance(labels, before),
+        "after": _imbalance(labels, after),
+        "folds": len(splits),
+        "rows_kept": sum(len(s.test) for s in after) / sum(len(s.test) for s in before),
+    }
+
+
+def amplitude(study: Study) -> Section:
+    spaces = {space: _matched_control(study, space) for space in SPACES}
+    source, ilr = map(aurocs, spaces.values())
+    sentence = (
+        f"Among tokens matched on amplitude, amplitude alone gives AUROC {source['amplitude']:.3f} "
+        f"and the pattern {source['pattern']:.3f} ({ilr['amplitude']:.3f} and "
+        f"{ilr['pattern']:.3f} in ILR coordinates)."
+    )
+    checks = [
+        found["pattern"] >= READABLE and abs(found["amplitude"] - 0.5) <= _NEAR_CHANCE
+        for found in (source, ilr)
+    ]
+    return conclude(checks, sentence) | {"spaces": spaces}
