@@ -29,9 +29,10 @@ def run(
         settings.flag("num_processes", int, None, "How many. TPU pods and Slurm are detected.")
         settings.flag("process_id", int, None, "This one's number, from 0.")
     given = flags.FLAGS
-    given.set_default("verbosity", logging.WARNING)
 
     def guarded(argv: Sequence[str]) -> None:
+        if not (given["verbosity"].present or given["v"].present):
+            logging.set_verbosity(logging.WARNING)
         try:
             if len(argv) > 1 and not operands:
                 raise RoleBreakError(

@@ -34,6 +34,7 @@ def walk_through(
     files = write_datasets(root / "data", questions=questions, captions=captions)
     config = default.get_config()
     config.update(model=str(root / "model"), images=files.images, channels=WIDE_CHANNELS)
+    config.max_new_tokens = 60  # Its captions are shorter, and spare cache slots cost time.
     for benchmark, title in _TITLES.items():
         say((f"\n{title}", "bold"))
         config.update(
@@ -45,21 +46,27 @@ def walk_through(
         pipeline.train(config)
         show_results(pipeline.evaluate(config))
     _show_caption(config)
-    say("\nThis small model shows how the tools work. It is not evidence for the paper.")
 
 
 def _show_caption(config: ConfigDict) -> None:
-    """The first held-out caption that has a flagged word, whether or not the flag is right."""
+    """The first held-out caption with a caught hallucination, and how typical that is."""
     features, probe = load_features(config.workdir), load_probe(f"{config.workdir}/probe")
     model = pipeline.open_model(config, probe)
     responses = {response.image_id: response for response in features.responses.values()}
-    for name in held_out_images(features, config.seeds[0]):
+    mistaken = set(features.image_ids[features.labels == 1])
+    for name in sorted(held_out_images(features, config.seeds[0]), key=lambda n: n not in mistaken):
         response, image = responses[name], f"{config.images}/{name}"
         detection = detect(model, probe, image, response.prompt, response.token_ids)
-        if any(span.flagged for span in detection.spans):
+        present = response.objects or []
+        if any(span.flagged and span.category not in present for span in detection.spans):
             break
-    say((f"\nA caption of {image}, which the probe has not seen", "bold"))
-    show_detection(detection)
-    say(f"\nReally in the scene: {', '.join(response.objects or [])}.")
+    say("\nThis small model shows how the tools work. It is not evidence for the paper.")
+    if measured := probe.info and probe.info.metrics.get("calibration"):
+        say(
+            f"On scenes that it has not seen, the probe flags {measured['detection_rate']:.0%} of "
+            f"hallucinated objects and {measured['false_alarm_rate']:.0%} of real ones. One catch:"
+        )
     flags = f"--model={config.model} --probe={config.workdir}/probe --image={image}"
-    say(f"Try: rolebreak detect {flags}")
+    say((f"\n$ rolebreak detect {flags}", "bold"))
+    show_detection(detection)
+    say(f"Really in the scene: {', '.join(present)}.")

@@ -155,15 +155,10 @@ class Decoding:
         )
 
     def _start_step(self) -> tuple[int, programs.Readings]:
-        self._state, readings = self._model.devices.run(
-            programs.step,
-            self._model.network,
-            self._state,
-            None,
-            donate=True,
-            channels=self._channels,
-            cell_count=self._model.family.cell_count,
-        )
+        run, network = self._model.devices.run, self._model.network
+        static = {"channels": self._channels, "cell_count": self._model.family.cell_count}
+        added, readings = run(programs.step, network, self._state, None, **static)
+        self._state = run(programs.write, None, self._state.cache, added, donate=True)
         self._slot += 1
         return self._slot - 1, readings
 

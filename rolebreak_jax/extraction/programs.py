@@ -95,7 +95,7 @@ def score(
 def step(
     network: Network, state: DecodeState, _: None, channels: tuple[str, ...], cell_count: int
 ) -> tuple[DecodeState, Readings]:
-    """Feeds one token a sequence. Gives its measurements [B, ...] and the greedy next token."""
+    """Feeds one token a sequence. Gives what to `write`, and measurements with the next token."""
     cursor = state.cursor
     text = jnp.full((len(cursor.token), 1), NONE)
     positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
@@ -116,7 +116,12 @@ def step(
         slot=cursor.slot + 1,
         forbidden=jnp.full_like(cursor.forbidden, NONE),
     )
-    return DecodeState(append(state.cache, extension.added, cursor.slot[0]), following), readings
+    return DecodeState(extension.added, following), readings
+
+
+def write(_: None, cache: Cache, added: DecodeState) -> DecodeState:
+    """A program of its own: one that both read and wrote the cache would copy it at every step."""
+    return DecodeState(append(cache, added.cache, added.cursor.slot[0] - 1), added.cursor)
 
 
 def recurrent(cache: Cache) -> dict[int, DeltaState]:

@@ -68,7 +68,12 @@ class Devices:
         return whole.block_until_ready()
 
     def split(self, batch: Any) -> Any:
-        return jax.device_put(batch, NamedSharding(self._mesh, PartitionSpec("batch")))
+        """Sends the host's arrays to their groups. Those on the devices stay as they are."""
+        sharding = NamedSharding(self._mesh, PartitionSpec("batch"))
+        return jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, sharding),
+            batch,
+        )
 
     def capacity(self) -> int:
         """The bytes that one device can hold. CPU devices have the host's memory."""
@@ -83,11 +88,15 @@ class Devices:
         If the function returns a new state, pass `donate=True`.
         """
         # Flattening a few hundred modules takes longer than a decoding step on an accelerator.
-        if network not in self._flattened:
-            leaves, structure = jax.tree.flatten(network)
-            self._flattened[network] = tuple(leaves), _rebuilder(structure)
-        weights, rebuild = self._flattened[network]
+        if network is not None and network not in self._flattened:
+            self._flattened[network] = _flatten(network)
+        weights, rebuild = _flatten(None) if network is None else self._flattened[network]
         return _mapped(function, rebuild, self._mesh, **static)(weights, state, self.split(batch))
+
+
+def _flatten(network: Any) -> tuple[Any, Callable[..., Any]]:
+    leaves, structure = jax.tree.flatten(network)
+    return tuple(leaves), _rebuilder(structure)
 
 
 @functools.cache
