@@ -101,7 +101,7 @@ def step(
     positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
     tokens = Tokens(cursor.token[:, None], cursor.source[:, None], positions, text, text)
     extension = network.decoder.extend(
-        state.cache, tokens, None, Tree.chain(*text.shape), None, channels, cell_count
+        state.cache, tokens, None, None, channels=channels, cell_count=cell_count
     )
     logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
     refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
@@ -152,8 +152,7 @@ def rewind(
     if wanted.replay is not None:
         start = tuple(origin.get(i, layer) for i, layer in enumerate(layers))
         prefix = Cache(start, before(wanted.prefix_end), cache.cells)
-        chain = Tree.chain(*wanted.replay.ids.shape)
-        rebuilt = network.decoder.extend(prefix, wanted.replay, None, chain).added
+        rebuilt = network.decoder.extend(prefix, wanted.replay, None, None).added
         for index, layer in recurrent(rebuilt).items():
             layers[index] = choose(layer, layers[index], 1)
     sources = choose(before(wanted.cut), cache.sources, 0)

@@ -68,7 +68,9 @@ class Attention(nnx.Module):
         rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
         visible = context.visible(rows)
         weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
-        if context.rows is None and context.channels:
+        if context.is_prefill:
+            outputs = kernels.attend_causally(queries, new.keys, new.values)
+        elif context.rows is None and context.channels:
             outputs = kernels.mix_values(weights, all_values)
         else:
             outputs = kernels.attend(

@@ -70,8 +70,8 @@ class Decoder(nnx.Module):
 
     def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
         """Runs a prefix, measuring nothing, into a cache of `capacity` slots."""
-        batch, length = tokens.ids.shape
-        cache = self.extend(None, tokens, evidence, Tree.chain(batch, length)).added
+        length = tokens.ids.shape[1]
+        cache = self.extend(None, tokens, evidence, None).added
 
         def widen(array: jax.Array, axis: int, fill: int = 0) -> jax.Array:
             widths = [(0, capacity - length if i == axis else 0) for i in range(array.ndim)]
@@ -88,24 +88,26 @@ class Decoder(nnx.Module):
         cache: Cache | None,
         tokens: Tokens,
         evidence: jax.Array | None,
-        tree: Tree,
+        tree: Tree | None,
         rows: jax.Array | None = None,
         channels: tuple[str, ...] = (),
         cell_count: int = 0,
     ) -> Extension:
         """Runs a tree of tokens after the cached ones, and measures `channels` at `rows` [B, R].
 
-        The cache is only read. With recurrent layers and no cache, the tree must be a chain.
+        The cache is only read. Without a tree the tokens are a chain, as they must be where there
+        are recurrent layers and no cache.
         """
         before = [] if cache is None else [cache]
         context = Context(
             angles=self.config.rotary.angles(tokens.positions),
-            tree=tree,
+            tree=tree or Tree.chain(*tokens.ids.shape),
             sources=jnp.concatenate([part.sources for part in (*before, tokens)], 1),
             cells=jnp.concatenate([part.cells for part in (*before, tokens)], 1),
             rows=rows,
             channels=channels,
             cell_count=cell_count,
+            is_prefill=cache is None and tree is None,
         )
         x, deep = self._embed(tokens, evidence)
         period = len(self.layers)

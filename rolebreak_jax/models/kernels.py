@@ -4,11 +4,13 @@ Keys and values come as a sequence of segments, such as a cache and the new toke
 never joined: a prefix is read in place however many continuations attend to it.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from rolebreak_jax.models import fused
 from rolebreak_jax.models.precision import row_product
 
 # Query indices [T] to what those queries may see, broadcastable to [B, T, S].
@@ -17,6 +19,7 @@ Visibility = Callable[[jax.Array], jax.Array]
 # Finite, so that a padding row which sees nothing gives no NaN.
 _HIDDEN = -1e30
 _QUERY_BLOCK = 256
+_CAUSAL_PARTS = 4
 _LARGEST_WHOLE_MAP = 1 << 20
 
 
@@ -61,6 +64,8 @@ def attend(
     visibility: Visibility | None = None,
 ) -> jax.Array:
     """Attention's output [B, H, T, d]. Long inputs go block by block, in linear memory."""
+    if visibility is None and (outputs := fused.attend(queries, *keys, *values, False)) is not None:
+        return outputs
 
     def block(indices: jax.Array, chosen: jax.Array) -> jax.Array:
         visible = None if visibility is None else visibility(indices)
@@ -73,3 +78,23 @@ def attend(
     blocks = jnp.minimum(jnp.arange(padded), length - 1).reshape(-1, _QUERY_BLOCK)
     outputs = jax.lax.map(lambda indices: block(indices, queries[:, :, indices]), blocks)
     return jnp.moveaxis(outputs, 0, 2).reshape(batch, heads, padded, width)[:, :, :length]
+
+
+def attend_causally(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
+    """For a chain with its padding at the end, which no real token can then see."""
+    if (outputs := fused.attend(queries, keys, values, True)) is not None:
+        return outputs
+
+    def part(start: int, end: int) -> jax.Array:
+        return attend(
+            queries[:, :, start:end],
+            [keys[:, :, :end]],
+            [values[:, :, :end]],
+            lambda rows: (jnp.arange(end) <= start + rows[:, None])[None],
+        )
+
+    # Earlier queries leave out the later keys, which saves over a third of the work.
+    length = queries.shape[2]
+    parts = _CAUSAL_PARTS if length >= _QUERY_BLOCK else 1
+    edges = [length * number // parts for number in range(parts + 1)]
+    return jnp.concatenate([part(*pair) for pair in itertools.pairwise(edges)], 2)

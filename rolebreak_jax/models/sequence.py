@@ -62,6 +62,7 @@ class Context:
     rows: jax.Array | None  # [B, R]: the tokens to measure. None means all of them.
     channels: tuple[str, ...] = flax.struct.field(pytree_node=False)
     cell_count: int = flax.struct.field(pytree_node=False)
+    is_prefill: bool = flax.struct.field(pytree_node=False)  # A chain, with no cache.
 
     @property
     def real(self) -> jax.Array:

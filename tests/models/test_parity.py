@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from rolebreak_jax.extraction.decoding import decode
 from rolebreak_jax.extraction.forcing import force
 from rolebreak_jax.extraction.packing import pack
 from rolebreak_jax.extraction.tracing import make_request
-from rolebreak_jax.models import attention, devices, kernels, rotary
+from rolebreak_jax.models import attention, devices, fused, kernels, rotary
 from rolebreak_jax.models.reference import Reference
 from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
 
@@ -154,11 +155,36 @@ def recompiling():
 
 def test_blockwise_attention_and_long_responses(model, monkeypatch, recompiling):
     monkeypatch.setattr(kernels, "_LARGEST_WHOLE_MAP", 0)
-    monkeypatch.setattr(kernels, "_QUERY_BLOCK", 48)
+    monkeypatch.setattr(kernels, "_QUERY_BLOCK", 20)
     image = picture(0, 300, 280)
     trace = rb.trace(model("qwen3_5"), image, "Describe.", "A man rides a red bus. " * 25)
     assert len(trace.logprobs) > 128  # More than one block of logits.
     assert_matches(Reference(model("qwen3_5").family), image, "Describe.", trace)
+
+
+@pytest.mark.parametrize(("implementation", "works"), [("xla", True), ("cudnn", False)])
+def test_fused_attention_is_used_only_where_it_works(
+    model, checkpoint, monkeypatch, recompiling, implementation, works
+):
+    """XLA's kernel stands in for cuDNN's behind the same call. cuDNN's own is absent, and fails."""
+    exact, used = rb.trace(model("llava"), picture(0), "Describe.", "A cat."), []
+    attend = fused.attend
+
+    def watched(*arguments):
+        used.append((arguments[-1], (outputs := attend(*arguments)) is not None))
+        return outputs
+
+    def on_a_gpu():
+        assert jax.sharding.get_abstract_mesh().manual_axes
+        return implementation
+
+    monkeypatch.setattr(fused, "attend", watched)
+    monkeypatch.setattr(fused, "_implementation", on_a_gpu)
+    half = rb.trace(
+        rb.load_model(checkpoint("llava"), "bfloat16"), picture(0), "Describe.", "A cat."
+    )
+    assert used == [(False, works), (True, works)]  # The tower, then the prefill.
+    assert np.abs(half.allocations - exact.allocations).mean() < 0.005
 
 
 def _interleaved_pairs(x, angles):
