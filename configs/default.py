@@ -38,7 +38,9 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "seeds": (tuple, (42, 43, 44), "The splits' seeds. The saved probe uses the first."),
     "plus": (bool, False, "Save role_break_plus as the probe, instead of the paper's."),
     "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
+    "plausibility": (float, 0.5, "Roll back only if the next choice is this likely, as a ratio."),
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
+    "only": (tuple, (), "Analyses or groups, such as finding2,ladder. By default, all."),
     "allow_partial": (bool, False, "Use a feature store that is not finished."),
 }
 

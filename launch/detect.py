@@ -15,7 +15,7 @@ FLAGS = flags.FLAGS
 
 
 def define_flags() -> None:
-    settings.define(*settings.MODEL, "max_new_tokens", "batch_size", "images")
+    settings.define(*settings.MODEL, "max_new_tokens", "batch_size", "images", "plausibility")
     settings.define_turn()
     settings.flag("probe", str, None, "A probe's folder, such as WORKDIR/probe.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
@@ -38,6 +38,7 @@ def main(_: Sequence[str]) -> None:
 
     config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
     options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}
+    options["plausibility"] = config.plausibility
     rule = {"unit": FLAGS.unit, "threshold": FLAGS.threshold, "raw": FLAGS.raw}
     if FLAGS.input:
         if clash := list(filter(settings.given, ("image", "context", "response", "html"))):

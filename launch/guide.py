@@ -13,7 +13,8 @@ FLAGS = flags.FLAGS
 
 
 def define_flags() -> None:
-    settings.define(*settings.MODEL, "workdir", "images", "contexts", "batch_size", "allow_partial")
+    names = ("workdir", "images", "contexts", "batch_size", "plausibility", "allow_partial")
+    settings.define(*settings.MODEL, *names)
     rates = (0.01, 0.02, 0.05, 0.1, 0.2)
     settings.flag("false_alarm_rates", tuple, rates, "Each sets a threshold for both rollbacks.")
     settings.flag("retries", int, 4, "The most mentions to take back in one caption.")
@@ -38,6 +39,7 @@ def main(_: Sequence[str]) -> None:
         Images(config.images) if config.images else Passages(config.contexts),
         false_alarm_rates=rates,
         retries=FLAGS.retries,
+        plausibility=config.plausibility,
         batch_size=config.batch_size,
         allow_partial=config.allow_partial,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from rolebreak_jax.detection.live import Watch
+from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.scoring import Detection, ScoredSpan, Scorer
 from rolebreak_jax.detector import Probe
 from rolebreak_jax.errors import RoleBreakError
@@ -46,6 +46,7 @@ def stream(
     threshold: float | None = None,
     raw: bool = False,
     retries: int = 0,
+    plausibility: float = PLAUSIBILITY,
 ) -> Stream:
     """Decodes greedily, scoring each unit from the decoding pass itself.
 
@@ -59,10 +60,12 @@ def stream(
       threshold: A span is flagged above this probability. By default, the probe's own.
       raw: Use the paper's uncalibrated probability, with a default threshold of 0.5.
       retries: For guided decoding, how many flagged mentions may be rolled back and rewritten.
+      plausibility: A mention is rolled back only if the next choice of token has at least this
+        share of its probability. 0 rolls back every flagged one.
     """
     scorer = Scorer(model, probe, unit, threshold, raw)
     request = make_request(model, image, scorer.prompt(prompt))
-    watch = Watch(model, scorer, [request], max_new_tokens, retries)
+    watch = Watch(model, scorer, [request], max_new_tokens, retries, plausibility=plausibility)
     return Stream(watch, scorer, scorer.prompt(prompt))
 
 
@@ -78,6 +81,7 @@ def detect(
     threshold: float | None = None,
     raw: bool = False,
     retries: int = 0,
+    plausibility: float = PLAUSIBILITY,
 ) -> Detection:
     """Scores a given response or, without one, the model's own. The options are `stream`'s."""
     if response is None:
@@ -91,6 +95,7 @@ def detect(
             threshold=threshold,
             raw=raw,
             retries=retries,
+            plausibility=plausibility,
         ).result()
     if retries:
         raise RoleBreakError("Retries apply to a response that the model writes, not a given one.")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rolebreak_jax import progress, storage
 from rolebreak_jax.data.requests import Request
-from rolebreak_jax.detection.live import Watch
+from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.scoring import Detection, Scorer
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import batching, turns
@@ -31,6 +31,7 @@ def detect_all(
     *,
     max_new_tokens: int = 512,
     retries: int = 0,
+    plausibility: float = PLAUSIBILITY,
     batch_size: int | None = None,
 ) -> Iterator[tuple[Request, Detection | RoleBreakError]]:
     """Results in the requests' order. A bad request gives its error, and costs no other."""
@@ -49,7 +50,7 @@ def detect_all(
             for part in pack(model.family, items[0][0], [turn for _, turn in items])
         ]
         traces = dict(force(model, packs, batch_size=batch_size))
-        traces |= _write(model, scorer, asked, max_new_tokens, retries, batch_size)
+        traces |= _write(model, scorer, asked, max_new_tokens, retries, plausibility, batch_size)
         for request, item in zip(chunk, prepared, strict=True):
             if isinstance(item, RoleBreakError):
                 yield request, item
@@ -91,12 +92,14 @@ def _write(
     asked: Sequence[tuple[Evidence, Turn]],
     max_new_tokens: int,
     retries: int,
+    plausibility: float,
     batch_size: int | None,
 ) -> dict[Turn, Trace]:
     traces: dict[Turn, Trace] = {}
     sizes = [len(turn.prompt.ids) + max_new_tokens for _, turn in asked]
     for chosen, width in batching.batches(model, sizes, (), False, batch_size):
-        watch = Watch(model, scorer, [asked[i] for i in chosen], max_new_tokens, retries, width)
+        requests = [asked[i] for i in chosen]
+        watch = Watch(model, scorer, requests, max_new_tokens, retries, width, plausibility)
         if retries:
             list(watch)
         watch.decoding.finish()

@@ -11,17 +11,19 @@ from rolebreak_jax import __version__, progress, storage
 from rolebreak_jax.data.evidence import Images, Passages
 from rolebreak_jax.data.requests import Request
 from rolebreak_jax.detection.batch import detect_all
+from rolebreak_jax.detection.live import PLAUSIBILITY, runner_up_ratio
 from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.detector import Probe, load_probe
 from rolebreak_jax.detector.calibration import check_rate, false_alarm_cut
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
 from rolebreak_jax.experiments.digest import features_digest
-from rolebreak_jax.experiments.splits import held_out_images
+from rolebreak_jax.experiments.splits import TEST_FRACTION, held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows
 from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.extraction.turns import Trace
+from rolebreak_jax.extraction.units import token_range
 from rolebreak_jax.models.loading import Model
 
 FORMAT_VERSION = 1
@@ -40,12 +42,85 @@ _SCORERS = {"probe": Scorer, "logprob": LogprobScorer}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Caption:
-    """What is kept of a detection, whose trace is large."""
+    """What is kept of a detection, whose trace is large. Arrays are [mentions]."""
 
+    original: Response
     text: str
-    tally: np.ndarray
-    faithful: np.ndarray  # [mentions]
-    scores: dict[str, np.ndarray]  # [mentions], by signal.
+    categories: np.ndarray
+    runner_ups: np.ndarray
+    scores: dict[str, np.ndarray]  # By signal.
+
+    def tally(self, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return tally(self.text, self.categories[kept].tolist(), self.original.objects or [])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Captioner:
+    model: Model
+    probe: Probe
+    evidence: Images | Passages
+    options: dict[str, Any]  # For `detect_all`.
+
+    def write(self, title: str, originals: Sequence[Response], scorer: Scorer) -> list[_Caption]:
+        requests = [
+            Request(
+                id=original.example_id,
+                image_id=original.image_id,
+                prompt=original.prompt,
+                response=None,
+                origin=original.image_id,
+                evidence=functools.partial(self.evidence, original.image_id),
+            )
+            for original in originals
+        ]
+        results = detect_all(self.model, scorer, requests, **self.options)
+        judges, captions = (
+            {name: kind(self.model, self.probe) for name, kind in _SCORERS.items()},
+            [],
+        )
+        with progress.bar(title, len(requests), "captions") as advance:
+            for original, (request, found) in zip(originals, results, strict=True):
+                if isinstance(found, RoleBreakError):
+                    raise RoleBreakError(f"{request.origin}: {found}") from found
+                trace, spans = found.trace, found.spans
+                firsts = [token_range(trace.offsets, span.start, span.end)[0] for span in spans]
+                scores = {
+                    name: np.array([span.probability for span in judge.detection("", trace).spans])
+                    for name, judge in judges.items()
+                }
+                categories = np.array([span.category for span in spans], str)
+                runner_ups = np.array([runner_up_ratio(trace, first) for first in firsts])
+                captions.append(_Caption(original, found.text, categories, runner_ups, scores))
+                advance(1)
+        return captions
+
+    def roll_back(
+        self, greedy: Sequence[_Caption], signal: str, rate: float, threshold: float
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        """One point of the curve, and its captions' tallies."""
+        flags = {caption: caption.scores[signal] > threshold for caption in greedy}
+        # Until its first rollback, a guided caption is the greedy one.
+        chosen = [c for c in greedy if any(c.runner_ups[flags[c]] >= self.options["plausibility"])]
+        scorer = _SCORERS[signal](self.model, self.probe, threshold=threshold)
+        title = f"Rollback by {signal} at {100 * rate:g}%"
+        fresh = self.write(title, [caption.original for caption in chosen], scorer)
+        rewritten = dict(zip(chosen, fresh, strict=True))
+        tallies = np.stack([rewritten.get(caption, caption).tally() for caption in greedy])
+        reference = np.stack([caption.tally() for caption in greedy])
+        struck = np.stack([caption.tally(~flags[caption]) for caption in greedy])
+        alarms = np.concatenate(
+            [flags[c][np.isin(c.categories, c.original.objects or [])] for c in greedy]
+        )
+        point = {
+            "false_alarm_rate": rate,
+            "threshold": threshold,
+            "measured_false_alarm_rate": float(alarms.mean()) if len(alarms) else None,
+            **caption_scores(tallies),
+            **paired_change(tallies, reference),
+            "struck_out": caption_scores(struck) | paired_change(struck, reference),
+            "captions": {caption.original.image_id: caption.text for caption in fresh},
+        }
+        return point, tallies
 
 
 def guide(
@@ -55,6 +130,7 @@ def guide(
     *,
     false_alarm_rates: Sequence[float],
     retries: int,
+    plausibility: float = PLAUSIBILITY,
     batch_size: int | None = None,
     allow_partial: bool = False,
 ) -> dict[str, Any]:
@@ -66,64 +142,46 @@ def guide(
     features, probe = _open(workdir, allow_partial)
     assert probe.info is not None
     seed, limit = probe.info.training["seed"], features.manifest.settings["max_new_tokens"]
-    thresholds, held = (
-        _thresholds(features, probe, seed, rates),
-        set(held_out_images(features, seed)),
-    )
-    # An image whose caption named no object has no rows, and is on neither side of the split.
-    silent = {r.image_id for r in features.responses.values()} - set(features.image_ids.tolist())
-    held |= set(np.random.default_rng(seed).permutation(sorted(silent))[: round(len(silent) / 5)])
-    originals = [r for r in features.responses.values() if r.image_id in held]
+    thresholds, originals = _thresholds(features, probe, seed, rates), _unseen(features, seed)
     for original in originals:
-        evidence(original.image_id)
+        evidence(original.image_id)  # A missing image is found before the model is loaded.
 
     model = open_model(probe)
-    write = functools.partial(_write, model, probe, evidence, limit=limit, batch_size=batch_size)
-    greedy = write("Greedy", originals, Scorer(model, probe), 0)
-    reference, faithful = _tallies(greedy), np.concatenate([c.faithful for c in greedy])
+    options = {"retries": retries, "plausibility": plausibility, "max_new_tokens": limit}
+    captioner = _Captioner(model, probe, evidence, options | {"batch_size": batch_size})
+    greedy = captioner.write("Greedy", originals, Scorer(model, probe, threshold=1))
     points: dict[str, list[dict[str, Any]]] = {signal: [] for signal in _SCORERS}
     for rate in rates:
         tallies = {}
-        for signal, kind in _SCORERS.items():
-            threshold, captions = thresholds[signal][rate], list(greedy)
-            flags = [caption.scores[signal] > threshold for caption in greedy]
-            # Until its first flag, a guided caption is the greedy one.
-            redone = [index for index, flagged in enumerate(flags) if flagged.any()]
-            scorer, title = kind(model, probe, threshold=threshold), f"{signal} at {100 * rate:g}%"
-            fresh = write(f"Rollback by {title}", [originals[i] for i in redone], scorer, retries)
-            for index, caption in zip(redone, fresh, strict=True):
-                captions[index] = caption
-            tallies[signal], alarms = _tallies(captions), np.concatenate(flags)[faithful]
-            points[signal].append(
-                {
-                    "false_alarm_rate": rate,
-                    "threshold": threshold,
-                    "measured_false_alarm_rate": float(alarms.mean()) if len(alarms) else None,
-                }
-                | caption_scores(tallies[signal])
-                | paired_change(tallies[signal], reference)
-                | {"captions": {originals[i].image_id: captions[i].text for i in redone}}
+        for signal, curve in points.items():
+            point, tallies[signal] = captioner.roll_back(
+                greedy, signal, rate, thresholds[signal][rate]
             )
+            curve.append(point)
         points["probe"][-1]["against_logprob"] = paired_change(tallies["probe"], tallies["logprob"])
 
-    texts = {r.image_id: caption.text for r, caption in zip(originals, greedy, strict=True)}
     results = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "model": model.identity,
         "method": probe.info.training["method"],
-        "settings": {
-            "seed": seed,
-            "retries": retries,
-            "max_new_tokens": limit,
-            "dtype": model.dtype,
-        },
+        "settings": options | {"seed": seed, "dtype": model.dtype},
         "images": len(originals),
-        "greedy": caption_scores(reference) | {"captions": texts},
+        "greedy": caption_scores(np.stack([caption.tally() for caption in greedy]))
+        | {"captions": {caption.original.image_id: caption.text for caption in greedy}},
         "rollback": points,
     }
     storage.write_json(storage.as_path(workdir) / "guided.json", results)
     return results
+
+
+def _unseen(features: Features, seed: int) -> list[Response]:
+    """The held-out images' captions, and a like share of those without a mention or a row."""
+    responses = features.responses.values()
+    silent = sorted({r.image_id for r in responses} - set(features.image_ids.tolist()))
+    sample = np.random.default_rng(seed).permutation(silent)[: round(TEST_FRACTION * len(silent))]
+    images = {*held_out_images(features, seed), *sample}
+    return [response for response in responses if response.image_id in images]
 
 
 def _open(workdir: storage.PathLike, allow_partial: bool) -> tuple[Features, Probe]:
@@ -157,51 +215,3 @@ def _thresholds(
         "logprob": -np.expm1(np.minimum(features.span_logprobs[rows], 0).astype(float)),
     }
     return {name: {r: false_alarm_cut(scores[name], r) for r in rates} for name in _SCORERS}
-
-
-def _write(
-    model: Model,
-    probe: Probe,
-    evidence: Images | Passages,
-    title: str,
-    originals: Sequence[Response],
-    scorer: Scorer,
-    retries: int,
-    *,
-    limit: int,
-    batch_size: int | None,
-) -> list[_Caption]:
-    requests = [
-        Request(
-            id=original.example_id,
-            image_id=original.image_id,
-            prompt=original.prompt,
-            response=None,
-            origin=original.image_id,
-            evidence=functools.partial(evidence, original.image_id),
-        )
-        for original in originals
-    ]
-    results = detect_all(
-        model, scorer, requests, max_new_tokens=limit, retries=retries, batch_size=batch_size
-    )
-    judges, captions = {name: kind(model, probe) for name, kind in _SCORERS.items()}, []
-    with progress.bar(title, len(requests), "captions") as advance:
-        for original, (request, found) in zip(originals, results, strict=True):
-            if isinstance(found, RoleBreakError):
-                raise RoleBreakError(f"{request.origin}: {found}") from found
-            mentioned, present = [span.category for span in found.spans], original.objects or []
-            scores = {
-                name: np.array([s.probability for s in judge.detection("", found.trace).spans])
-                for name, judge in judges.items()
-            }
-            faithful = np.array([category in present for category in mentioned], bool)
-            captions.append(
-                _Caption(found.text, tally(found.text, mentioned, present), faithful, scores)
-            )
-            advance(1)
-    return captions
-
-
-def _tallies(captions: Sequence[_Caption]) -> np.ndarray:
-    return np.stack([caption.tally for caption in captions])

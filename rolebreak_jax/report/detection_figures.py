@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from etils import epath
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rolebreak_jax import storage
@@ -13,6 +14,7 @@ from rolebreak_jax.report import plots
 
 _MAIN: dict[str, Any] = {"color": plots.BLUE, "marker": "o"}
 _OTHER: dict[str, Any] = {"color": plots.ORANGE, "marker": "s", "linestyle": "--"}
+_FEW_ROWS = 10
 
 
 def _save(figure: Figure, title: str, path: epath.Path) -> None:
@@ -34,14 +36,18 @@ def write_reliability(probe: Probe, workdir: storage.PathLike) -> None:
     curve.plot([0, 1], [0, 1], color="0.7", linewidth=1)
     for prefix, name, style in (("raw_", "Raw", _OTHER), ("", "Calibrated", _MAIN)):
         predicted, observed, rows = (
-            [part[key] for part in figures[f"{prefix}bins"]]
+            np.array([part[key] for part in figures[f"{prefix}bins"]])
             for key in ("predicted", "observed", "rows")
         )
         label = f"{name}: error {figures[f'{prefix}error']:.3f}"
-        curve.plot(predicted, observed, label=label, **style)
+        solid, hollow = rows >= _FEW_ROWS, {"linestyle": "", "markerfacecolor": "none"}
+        curve.plot(predicted[solid], observed[solid], label=label, **style)
+        curve.plot(predicted[~solid], observed[~solid], alpha=0.5, **style | hollow)
         counts.semilogy(predicted, rows, **style)
-    curve.set(ylabel="Share that is hallucinated")
-    curve.legend(loc="upper left")
+    curve.set(ylabel=f"Share hallucinated (hollow: under {_FEW_ROWS} outputs)")
+    plots.legend_below(curve)
+    counts.yaxis.set_major_formatter("{x:g}")
+    counts.minorticks_off()
     counts.set(xlabel="Probability given", ylabel="Outputs", ylim=(0.5, 2 * figures["rows"]))
     title = (
         f"{info.model['name']} on {info.training['benchmark']}: {figures['rows']:,} outputs on "
@@ -50,28 +56,38 @@ def write_reliability(probe: Probe, workdir: storage.PathLike) -> None:
     _save(figure, title, path)
 
 
+def _curve(
+    axes: Axes, origin: np.ndarray, points: list[dict[str, Any]], name: str, style: dict[str, Any]
+) -> None:
+    places = 100 * np.array([[point["recall"], point["chair_i"]] for point in points], float)
+    axes.plot(*np.vstack([origin, places]).T, label=name, **style)
+    labels: dict[tuple[float, float], list[str]] = {}
+    for point, (x, y) in zip(points, places, strict=True):
+        labels.setdefault((x, y), []).append(f"{100 * point['false_alarm_rate']:g}%")
+        across, up = (point["change_intervals"][key] for key in ("recall", "chair_i"))
+        if across and up:
+            axes.hlines(y, *(origin[0] + 100 * np.array(across)), color=style["color"], alpha=0.25)
+            axes.vlines(x, *(origin[1] + 100 * np.array(up)), color=style["color"], alpha=0.25)
+    for place, rates in labels.items():
+        text, colour = ", ".join(rates), style["color"]
+        axes.annotate(text, place, (4, 4), textcoords="offset points", size=8, color=colour)
+
+
 @plots.styled()
 def write_trade_off(results: dict[str, Any], workdir: storage.PathLike) -> None:
     """Writes guided.png. Bars are 95% intervals of the paired change from greedy decoding."""
-    figure = Figure((6, 4.4))
-    axes, greedy = figure.subplots(), results["greedy"]
+    figure, greedy = Figure((10, 4.6)), results["greedy"]
+    rolled, struck = figure.subplots(1, 2)
     origin = 100 * np.array([greedy["recall"], greedy["chair_i"]], float)
-    for signal, name, style in (("probe", "probe", _MAIN), ("logprob", "log-probability", _OTHER)):
+    for signal, name, style in (("probe", "Probe", _MAIN), ("logprob", "Log-probability", _OTHER)):
         points = results["rollback"][signal]
-        places = 100 * np.array([[p["recall"], p["chair_i"]] for p in points], float)
-        axes.plot(*np.vstack([origin, places]).T, label=f"Rollback by {name}", **style)
-        bars: dict[str, Any] = {"color": style["color"], "alpha": 0.3}
-        for point, (x, y) in zip(points, places, strict=True):
-            across, up = (point["change_intervals"][key] for key in ("recall", "chair_i"))
-            if across and up:
-                axes.hlines(y, *(origin[0] + 100 * np.array(across)), **bars)
-                axes.vlines(x, *(origin[1] + 100 * np.array(up)), **bars)
-            label, offset = f"{100 * point['false_alarm_rate']:g}%", (4, 4)
-            axes.annotate(
-                label, (x, y), offset, textcoords="offset points", size=8, color=style["color"]
-            )
-    axes.plot(*origin, "k*", markersize=13, label="Greedy")
-    axes.set(xlabel="Object recall (%)", ylabel="CHAIRi (%)")
-    axes.legend(title="Labels are false-alarm rates")
+        _curve(rolled, origin, points, name, style)
+        _curve(struck, origin, [point | point["struck_out"] for point in points], name, style)
+    for axes, title in ((rolled, "Rolled back"), (struck, "For reference: struck out")):
+        axes.plot(*origin, "k*", markersize=13, label="Greedy")
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
+        axes.set(title=title, xlabel="Object recall (%); labels are false-alarm rates")
+    rolled.set(ylabel="CHAIRi (%)")
+    plots.legend_below(rolled)
     title = f"{results['model']['name']}: captions of {results['images']:,} held-out images"
     _save(figure, title, storage.as_path(workdir) / "guided.png")

@@ -27,15 +27,24 @@ def _row(name: str, point: dict[str, Any]) -> list[str]:
 
 
 def show_guided(results: dict[str, Any]) -> None:
-    rows = [_row("greedy", results["greedy"])] + [
-        _row(f"{signal} {100 * point['false_alarm_rate']:g}%", point)
-        for signal, points in results["rollback"].items()
-        for point in points
-    ]
+    points = {
+        f"{signal} {100 * point['false_alarm_rate']:g}%": point
+        for signal, curve in results["rollback"].items()
+        for point in curve
+    }
     title = f"{results['model']['name']}: captions of {results['images']:,} held-out images"
-    header = ["Decoding", "CHAIRs", "CHAIRi", "Change", "Recall", "Change", "Words"]
-    notes = [
-        "Percent, but for words. Each rollback is named by its signal and false-alarm rate.",
-        "Change: the 95% interval of the difference from greedy decoding, in points.",
-    ]
-    show([Table(title, header, rows), *notes])
+    header = ["CHAIRs", "CHAIRi", "Change", "Recall", "Change"]
+    rolled = [_row(*pair) for pair in ({"greedy": results["greedy"]} | points).items()]
+    struck = [_row(name, point["struck_out"])[:-1] for name, point in points.items()]
+    show(
+        [
+            Table(title, ["Rollback", *header, "Words"], rolled),
+            Table(
+                "For reference: flagged mentions struck out, not rewritten",
+                ["Flags", *header],
+                struck,
+            ),
+            "Percent, but for words. A row is named by its signal and false-alarm rate.",
+            "Change: the 95% interval of the difference from greedy decoding, in points.",
+        ]
+    )

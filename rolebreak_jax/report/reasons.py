@@ -6,7 +6,7 @@ from rolebreak_jax.detector.probe import STATISTICS, Explanation
 
 # For each balance: what a head looks at, against what, and the sign of looking more.
 _BALANCES = (
-    ("the response so far", "everything before it", -1),
+    ("the response", "everything before it", -1),
     ("the {evidence}", "the prompt's text", 1),
     ("the question", "the system text", -1),
 )

@@ -84,8 +84,10 @@ def test_the_transformers_example_agrees_with_detect(run, monkeypatch, capsys):
         assert their["probability"] == pytest.approx(our.probability, rel=0.01)
 
 
-def test_guide_reports_the_captions_that_it_wrote(run, command):
+@pytest.mark.parametrize("plausibility", [0, 0.3])
+def test_guide_reports_the_captions_that_it_wrote(run, command, plausibility):
     flags = f"--model={MODEL}", f"--workdir={run.workdir}", f"--images={run.images}"
+    flags += (f"--plausibility={plausibility}",)
     status, out, errors = command("guide", *flags, "--false_alarm_rates=0.2", "--batch_size=8")
     assert status == 0, errors
     assert "logprob 20%" in out
@@ -104,7 +106,10 @@ def test_guide_reports_the_captions_that_it_wrote(run, command):
         assert np.sum(known > point["threshold"] + 1e-12) == (len(known) + 1) // 5 - 1
         flagged = parts.test & (scores > point["threshold"])
         assert point["measured_false_alarm_rate"] == flagged[parts.test & faithful].mean()
-        assert point["captions"].keys() == set(f.image_ids[flagged])
+        plausible = np.exp(np.diff(f.first_top_logprobs)[:, 0]) >= plausibility
+        assert point["captions"].keys() == set(f.image_ids[flagged & plausible]) != set()
+        kept = f.labels[parts.test & ~flagged]
+        assert point["struck_out"]["chair_i"] == pytest.approx(kept.mean())
         assert all(text != greedy[name] for name, text in point["captions"].items())
         right = [
             mention.category in stored[name].objects
@@ -115,6 +120,19 @@ def test_guide_reports_the_captions_that_it_wrote(run, command):
         assert point["change"]["chair_i"] == pytest.approx(
             point["chair_i"] - f.labels[parts.test].mean()
         )
+
+
+def test_a_flagged_mention_stands_unless_its_runner_up_is_plausible(run):
+    inputs, options = (
+        (run.model, run.probe, run.image, PROMPT),
+        {"max_new_tokens": 48, "threshold": 0},
+    )
+    closest = np.exp(np.diff(run.features.first_top_logprobs[run.rows])).max()
+    greedy, strict, lenient = (
+        rb.detect(*inputs, **options, retries=retries, plausibility=min(factor * closest, 1)).text
+        for retries, factor in ((0, 0), (4, 1.01), (4, 0.99))
+    )
+    assert greedy == strict != lenient
 
 
 def test_guide_refuses_what_it_cannot_measure(run, command, tmp_path):
@@ -128,6 +146,7 @@ def test_guide_refuses_what_it_cannot_measure(run, command, tmp_path):
         "--images=": "Give --images",
         "--false_alarm_rates=5%": "takes fractions",
         "--false_alarm_rates=5": "between 0 and 1",
+        "--plausibility=2": "ratio from 0 to 1",
         "--retries=0": "at least one retry",
     }.items():
         status, _, errors = command("guide", *flags, flag)

@@ -62,7 +62,7 @@ def test_contributions_are_weight_times_residual_and_sum_to_the_logit():
     [
         (1, 1, 0.01, "looked at the image far less than"),
         (1, 1, 1.5, "looked at the image a little more than"),
-        (0, 3, 3, "looked at the response so far more than"),
+        (0, 3, 3, "looked at the response more than"),
         (2, 2, 0.3, "looked at the question less than"),
     ],
 )
