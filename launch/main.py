@@ -11,6 +11,7 @@ COMMANDS = {
     "extract": "Run a model over a benchmark and store its allocations.",
     "train": "Fit a probe to stored allocations.",
     "evaluate": "Measure the detector, the baselines and the controls.",
+    "analyze": "Test the paper's findings, and write a report.",
     "run": "Do all the steps for one model and benchmark.",
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",

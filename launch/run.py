@@ -1,10 +1,11 @@
-"""Extracts, trains and evaluates, skipping what is finished."""
+"""Extracts, trains, evaluates and analyses, skipping what is finished."""
 
 from collections.abc import Sequence
 
 from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.configs.default import SETTINGS
 from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.report.analysis_tables import show_analysis
 from rolebreak_jax.report.tables import show_results
 
 
@@ -18,6 +19,7 @@ def main(_: Sequence[str]) -> None:
     if hosts.is_lead():
         pipeline.train(config)
         show_results(pipeline.evaluate(config))
+        show_analysis(pipeline.analyze(config), config.workdir)
 
 
 if __name__ == "__main__":

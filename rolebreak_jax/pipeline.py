@@ -74,5 +74,11 @@ def evaluate(config: ConfigDict) -> dict[str, Any]:
     return evaluate(config.workdir, methods=methods, seeds=config.seeds, **_fitting(config))
 
 
+def analyze(config: ConfigDict) -> dict[str, Any]:
+    from rolebreak_jax.analysis.analyze import analyze
+
+    return analyze(config.workdir, only=config.only or None, seeds=config.seeds, **_fitting(config))
+
+
 def _fitting(config: ConfigDict) -> dict[str, Any]:
     return {name: config[name] for name in ("eps", "C", "allow_partial")}
