@@ -129,17 +129,16 @@ def measure_solver(workdir: str) -> None:
         fits = fit_logistic(inputs, labels, masks)
     logits, gaps, seconds, iterations = fits.logits(inputs), [], [], []
     # The loosest tolerance that reaches our objective on the first fit. The search is not timed.
-    tolerances = iter(1e-4 * 0.5 ** np.arange(14))
-    tolerance = next(tolerances)
+    tolerance = 1e-4
     for index, mask in enumerate(masks[: PEER_FITS.value]):
         rows = inputs[mask]
         weights = fits.weights[index] * rows.std(0, dtype=float)
         target = objective(logits[index, mask], labels[mask], weights)
         while True:
             elapsed, reached, steps = peer_fit(rows, labels[mask], tol=tolerance)
-            if index or reached <= target * (1 + SAME_OBJECTIVE):
+            if index or reached <= target * (1 + SAME_OBJECTIVE) or tolerance < 1e-8:
                 break
-            tolerance = next(tolerances)
+            tolerance /= 2
         gaps.append(reached / target - 1)
         seconds.append(elapsed)
         iterations.append(steps)
@@ -153,7 +152,7 @@ def measure_solver(workdir: str) -> None:
         iterations=fits.iterations,
         peer_seconds=peer,
         peer_fits_timed=len(seconds),
-        peer_tolerance=float(tolerance),
+        peer_tolerance=tolerance,
         peer_iterations=float(np.mean(iterations)),
         peer_least_excess_objective=min(gaps),
         peer_most_excess_objective=max(gaps),

@@ -106,7 +106,7 @@ def components(study: Study) -> Section:
         f"source ({source}), {found[layers]:.3f} for the best layer range ({layers}) and "
         f"{found[mlp]:.3f} for the better MLP."
     )
-    checks = [found[rival] <= full + MARGIN for rival in (source, layers, mlp)]
+    checks = found[source] < full, found[layers] <= full + MARGIN, found[mlp] <= full + MARGIN
     return conclude(checks, sentence, given=full >= READABLE) | section
 
 
@@ -142,7 +142,7 @@ def _channel(study: Study, name: str) -> Method:
 
 def channel_choice(study: Study) -> Section:
     methods = {
-        "V0": ("V0 four sources: the detector", study.full()),
+        "V0": ("V0 the four sources", study.full()),
         "V1": ("V1 img share", source_share(study, "img")),
     }
     for name, (label, channel) in _CHANNELS.items():
@@ -155,4 +155,5 @@ def channel_choice(study: Study) -> Section:
         f"The four sources give AUROC {full:.3f} and lead {behind} of the {len(others)} other "
         f"channels measured, of which the best ({methods[best][0]}) gives {others[best]:.3f}."
     )
-    return conclude([others[best] <= full + MARGIN], sentence, given=full >= READABLE) | section
+    checks = others[best] < full, others[best] <= full + MARGIN
+    return conclude(checks, sentence, given=full >= READABLE) | section

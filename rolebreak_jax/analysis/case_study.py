@@ -18,6 +18,8 @@ from rolebreak_jax.errors import RoleBreakError
 _POSITION_BINS = 10
 # How far the silhouette must exceed that of a cloud with no clusters.
 _SEPARATION = 0.05
+# Two clusters that differ this much in their share of Yes only restate the forced answer.
+_ANSWER_GAP = 0.8
 
 
 def _pattern(shift: np.ndarray) -> str:
@@ -38,7 +40,8 @@ def case_study(study: Study) -> Section:
     except RoleBreakError as error:
         raise NotApplicableError(f"{error} Extract more images.") from error
 
-    shifts, clusters = deviations.mean(axis=(1, 2), dtype=float), []
+    shifts = deviations.mean(axis=(1, 2), dtype=float)
+    clusters: list[Section] = []
     for index, representative in enumerate(found.representatives):
         inside = found.members == index
         shift = shifts[inside].mean(0)
@@ -56,9 +59,13 @@ def case_study(study: Study) -> Section:
     sentence = (
         f"The {len(rows):,} hallucinated tokens divide best into {len(clusters)} clusters, with a "
         f"silhouette of {best:.2f}; one Gaussian cloud of the same shape reaches "
-        f"{found.reference:.2f}."
+        f"{found.reference:.2f}"
     )
-    return conclude([best > found.reference + _SEPARATION], sentence) | {
+    yes = [cluster.get("yes", 0) for cluster in clusters]
+    trivial = len(yes) == 2 and abs(yes[0] - yes[1]) > _ANSWER_GAP
+    sentence += ", but the two are little more than wrong Yes and wrong No." if trivial else "."
+    separate = best > found.reference + _SEPARATION
+    return conclude([separate, not trivial], sentence, given=separate) | {
         "silhouettes": {str(count): score for count, score in found.silhouettes.items()},
         "reference_silhouette": found.reference,
         "clusters": clusters,

@@ -28,10 +28,10 @@ ANALYSES = (
     Analysis(finding2.head_maps, "finding2", "A hallucinated token strays further from the role"),
     Analysis(finding3.anatomy, "finding3", "A linear probe reads which head and source moved"),
     Analysis(finding3.amplitude, "finding3", "The signal is the pattern, not its size"),
-    Analysis(ablations.components, "ablations", "No one source, layer range or MLP does better"),
+    Analysis(ablations.components, "ablations", "Four sources beat one, and no MLP is needed"),
     Analysis(case_study, "case_study", "Hallucinations come in distinct patterns"),
     Analysis(ablations.ladder, "ablations", "Head identity is the ingredient that matters"),
-    Analysis(ablations.channel_choice, "ablations", "No other statistic of a head does better"),
+    Analysis(ablations.channel_choice, "ablations", "The four sources beat other head statistics"),
     Analysis(controls.polarity, "controls", "The forced answer does not explain the score"),
     Analysis(controls.sample_efficiency, "controls", "A few hundred labels a class are enough"),
 )

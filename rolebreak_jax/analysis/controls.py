@@ -37,10 +37,10 @@ def polarity(study: Study) -> Section:
     if obstacle := identity.obstacle(study.features):
         raise NotApplicableError(f"{obstacle} Analyse a POPE or AMBER workdir for it.")
     variants = {
-        "all": Variant("The detector, on both answers", study.full(), study.holdouts),
+        "all": Variant("On both answers", study.full(), study.holdouts),
         "yes": Variant("On forced Yes alone", study.full(name="yes"), _with_answer(study, 1)),
         "no": Variant("On forced No alone", study.full(name="no"), _with_answer(study, 0)),
-        "answer_identity": Variant("The answer's identity alone", identity, study.holdouts),
+        "answer_identity": Variant("Answer identity alone", identity, study.holdouts),
     }
     section = study.measure("Answer polarity", variants)
     found = aurocs(section)

@@ -113,6 +113,17 @@ def test_a_signal_that_is_only_the_answer_is_exposed(tmp_path, quick):
     assert found["polarity"]["verdict"] == "did not hold"
 
 
+def test_clusters_that_only_restate_the_answer_are_called_so(tmp_path, quick):
+    def by_answer(rows, _):
+        for answer in (0, 1):
+            chosen = (rows.answers == answer) & (rows.labels == 1)
+            rows.allocations[chosen, answer] = rows.allocations[chosen, answer, :, ::-1]
+
+    found = sections(planted_store(tmp_path, edit=by_answer), only="case_study")["case_study"]
+    assert sorted(cluster["yes"] for cluster in found["clusters"]) == [0, 1]
+    assert (found["verdict"], "wrong Yes" in found["sentence"]) == ("partly held", True)
+
+
 def test_a_family_equals_scikit_learn_with_the_role_of_each_training_fold(planted):
     features, scores = rb.load_features(planted[0]), []
     shares, labels = features.allocations.reshape(len(features), -1), features.labels
