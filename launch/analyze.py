@@ -2,27 +2,19 @@
 
 from collections.abc import Sequence
 
-from absl import flags
-
-from rolebreak_jax import hosts
-from rolebreak_jax.analysis.analyze import analyze
+from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.analysis_tables import show_analysis
 
 
 def define_flags() -> None:
-    settings.define("workdir", *settings.FITTING)
-    settings.flag(
-        "only", tuple, (), "Analyses or groups, such as finding2,ladder. By default, all."
-    )
+    settings.define("workdir", "only", *settings.FITTING)
 
 
 def main(_: Sequence[str]) -> None:
     config = settings.read("workdir")
     if hosts.is_lead():
-        fitting = {name: config[name] for name in settings.FITTING}
-        results = analyze(config.workdir, only=flags.FLAGS.only or None, **fitting)
-        show_analysis(results, config.workdir)
+        show_analysis(pipeline.analyze(config), config.workdir)
 
 
 if __name__ == "__main__":
