@@ -54,7 +54,8 @@ def fit_sigmoid(logits: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
         return np.sum(np.logaddexp(0, odds) - targets * odds), design @ (expit(odds) - targets)
 
     bounds = [(LEAST_SLOPE * spread, None), (None, None)]
-    slope, intercept = minimize(loss, [1.0, 0.0], jac=True, bounds=bounds).x
+    # L-BFGS-B starts BLAS threads, which on a busy machine cost far more than the fit.
+    slope, intercept = minimize(loss, [1.0, 0.0], method="TNC", jac=True, bounds=bounds).x
     return max(slope / spread, LEAST_SLOPE), intercept - slope * centre / spread
 
 
