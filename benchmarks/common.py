@@ -113,9 +113,9 @@ class Clock:
 def clock() -> Iterator[Clock]:
     reading, spans = Clock(), []
 
-    def listen(event: str, start: float, end: float, **details: Any) -> None:
+    def listen(event: str, start_time: float, end_time: float, **details: Any) -> None:
         if event.endswith(_COMPILE_EVENTS):
-            spans.append((start, end))
+            spans.append((start_time, end_time))
         if event.endswith("backend_compile_duration"):
             reading.programs[str(details.get("fun_name"))] += 1
 

@@ -106,9 +106,9 @@ def live(model: Model, images: list[Image.Image]) -> None:
     request = make_request(model, images[0], PROMPT)
     trace = next(decode(model, [request], TOKENS.value))[1]
     # Random weights name no objects, so words become objects until one token in 15 ends a mention.
-    words, chosen = re.findall(r"(?<!\S)[A-Za-z]+(?!\S)", trace.text), []
+    words, chosen = re.findall(r"(?<!\S)[A-Za-z]+(?!\S)", trace.text), list[str]()
     for word in dict.fromkeys(words[::3]):
-        if sum(map(words.count, chosen)) < TOKENS.value / 15:
+        if sum(words.count(word) for word in chosen) < TOKENS.value / 15:
             chosen.append(word)
     info = ProbeInfo(
         model=model.identity,

@@ -63,7 +63,7 @@ def measure(folder: Path, benchmark: Benchmark) -> dict[str, float]:
     by_image: dict[str, list[Example]] = collections.defaultdict(list)
     for example in benchmark.examples:
         by_image[example.image_id].append(example)
-    totals, differences = collections.Counter[str](), []
+    totals, differences = {"ours": ours, "plain": 0.0, "tuned": 0.0, "tokens": 0.0}, []
     for number, (name, examples) in enumerate(by_image.items()):
         path = Path(IMAGES.value) / name
         prepared = work.prepare_image(family, family.prepare(open_image(path)), examples)
@@ -78,8 +78,9 @@ def measure(folder: Path, benchmark: Benchmark) -> dict[str, float]:
             with clock() as tuned:
                 if family.name == "llava":
                     differences.append(peers.tuned(reference, open_image(path), turns) - expected)
-        totals.update(plain=plain.seconds * 2 * len(examples), tuned=tuned.seconds)
-    figures = {key: value / len(by_image) for key, value in (totals | {"ours": ours}).items()}
+        totals["plain"] += plain.seconds * 2 * len(examples)
+        totals["tuned"] += tuned.seconds
+    figures = {key: value / len(by_image) for key, value in totals.items()}
     difference = max(float(np.abs(d).max()) for d in differences)
     assert difference < 0.05, f"The peers' allocations differ from ours by {difference}."
     if family.name != "llava":

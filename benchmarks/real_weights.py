@@ -46,7 +46,7 @@ def dequantise(gguf: Path, folder: Path) -> str:
 def describe_images(instances: str) -> dict[str, str]:
     coco = json.loads(Path(instances).read_bytes())
     names = {category["id"]: category["name"] for category in coco["categories"]}
-    objects = collections.defaultdict(dict)
+    objects: dict[int, dict[str, None]] = collections.defaultdict(dict)
     for annotation in coco["annotations"]:
         objects[annotation["image_id"]][names[annotation["category_id"]]] = None
     return {
@@ -62,7 +62,8 @@ def compare_with_transformers(model: str, passages: dict[str, str]) -> None:
     examples = load_benchmark("pope", ANNOTATIONS.value).examples[::750]
     cases = [(passages[e.image_id], e.prompt, word) for e in examples for word in ("Yes", "No")]
     cases += [(passages[e.image_id], "Describe this image.", "") for e in examples[:3]]
-    errors, same, generated = collections.defaultdict(list), 0, 0
+    errors: dict[tuple[str, str], list[float]] = collections.defaultdict(list)
+    same = generated = 0
     for passage, prompt, word in cases:
         ours = (
             rb.trace(exact, passage, prompt, word)

@@ -22,10 +22,9 @@ def define_flags() -> None:
 def main(_: Sequence[str]) -> None:
     from rolebreak_jax.models.convert import convert_minigpt4
 
+    pieces = {name: flags.FLAGS[name].value or "" for name in ("blip2", "vision", "qformer")}
     needed = {name: settings.required_flag(name) for name in ("output", "llm", "projection")}
-    convert_minigpt4(
-        **needed, **{name: flags.FLAGS[name].value for name in ("blip2", "vision", "qformer")}
-    )
+    convert_minigpt4(**needed, **pieces)
     print(f"MiniGPT-4 is in {flags.FLAGS.output}.")
 
 

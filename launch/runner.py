@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -45,15 +46,15 @@ def run(
             main(argv)
         except RoleBreakError as error:
             _fail(f"Error: {error}", 1)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            _fail("Error: Out of memory. Lower --batch_size, or raise --model_parallelism.", 1)
         except KeyboardInterrupt:
             _fail("Interrupted. Finished work is kept.", 130)
         except BrokenPipeError:
             # The reader, such as `head`, has had enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except Exception as error:
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                _fail("Error: Out of memory. Lower --batch_size, or raise --model_parallelism.", 1)
+            _fail(traceback.format_exc(), 1)
 
     # ml_collections' own spelling of an override, `--config.name=value`, works too.
     app.run(guarded, [re.sub(r"^--config\.", "--", argument) for argument in sys.argv])

@@ -1,5 +1,6 @@
 """Turns the settings into flags, and flags and `--config` into one ConfigDict."""
 
+import re
 import runpy
 import sys
 from collections.abc import Callable
@@ -97,13 +98,13 @@ def _update(config: ConfigDict, values: Any, origin: str) -> None:
 
 def _named_config(name: str) -> ConfigDict:
     """A name, or `file.py` or `file.py:argument` as ml_collections spells it."""
-    file, suffix, argument = name.partition(".py")
-    if not suffix:
+    file = re.fullmatch(r"(.*\.py)(?::(.*))?", name)
+    if file is None:
         return paper.get_config(name)
-    path = Path(file + suffix).expanduser()
+    path, argument = Path(file[1]).expanduser(), file[2]
     if not path.is_file():
         raise RoleBreakError(f"The config file {path} does not exist.")
     get_config = runpy.run_path(str(path)).get("get_config")
     if get_config is None:
         raise RoleBreakError(f"{path} does not define get_config().")
-    return get_config(argument[1:]) if argument else get_config()
+    return get_config(argument) if argument else get_config()

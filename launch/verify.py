@@ -8,6 +8,9 @@ from absl import flags
 from rolebreak_jax import pipeline
 from rolebreak_jax.launch import runner, settings
 
+# transformers keeps whole attention maps, which for a photograph at full size take over 100 GB.
+_MAX_PIXELS = 448 * 448
+
 
 def define_flags() -> None:
     settings.define(*settings.MODEL)
@@ -20,7 +23,7 @@ def main(_: Sequence[str]) -> None:
     from rolebreak_jax.verification import verify
 
     evidence, given = settings.read_evidence(), flags.FLAGS
-    model = pipeline.open_model(settings.read("model"))
+    model = pipeline.open_model(settings.read("model"), max_pixels=_MAX_PIXELS)
     verdict = verify(model, evidence, given.prompt, given.response, given.max_new_tokens)
     show_verdict(verdict)
     sys.exit(0 if verdict.passed else 1)

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 
 # One host may have hours of work left when another is done. A host that dies is noticed anyway,
 # by its missing heartbeats.
@@ -54,16 +54,16 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         jax.distributed.initialize(shutdown_timeout_seconds=_PATIENCE_SECONDS, **options)
     except (ValueError, RuntimeError) as error:
         raise RoleBreakError(
-            f"Cannot join the other hosts: {str(error).splitlines()[0]} To run on this host "
+            f"Cannot join the other hosts: {reason(error)} To run on this host "
             "alone, pass --num_processes=1."
         ) from error
 
 
 def _slurm_devices() -> list[int] | None:
-    """JAX gives each task one GPU. A task that has its node to itself should take them all."""
+    """JAX gives a node's Nth task its Nth GPU, even if it is alone there or sees only its own."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     alone = os.environ["SLURM_STEP_NUM_TASKS"] == os.environ.get("SLURM_STEP_NUM_NODES")
-    if not (visible and alone) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+    if not visible or ("," in visible and not alone) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
     return list(range(len(visible.split(","))))
 

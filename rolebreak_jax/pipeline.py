@@ -28,13 +28,15 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
     )
 
 
-def open_model(config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False) -> "Model":
-    """Prompt options that the config leaves open are taken from the probe, if there is one."""
+def open_model(
+    config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False, **preferred: Any
+) -> "Model":
+    """Prompt options that the config leaves open are the probe's, or else the preferred ones."""
     from rolebreak_jax.models.loading import Model
 
     options = {name: config[name] for name in PROMPT_OPTIONS if config[name] is not None}
     info = probe and probe.info
-    preferred = info.prompt.get("options", {}) if info else {}
+    preferred |= info.prompt.get("options", {}) if info else {}
     return Model(
         config.model,
         config.dtype,

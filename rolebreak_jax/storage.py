@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from etils import epath
 
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 
 PathLike = str | os.PathLike[str]
 
@@ -21,6 +21,19 @@ def as_path(path: PathLike) -> epath.Path:
 
 def is_remote(path: PathLike) -> bool:
     return "://" in os.fspath(path)
+
+
+def exists(path: PathLike) -> bool:
+    """Also the first contact with object storage, where its set-up shows."""
+    try:
+        return as_path(path).exists()
+    except ImportError as error:
+        raise RoleBreakError(
+            f"Cannot reach {path}: {reason(error)}. For gs://, install the `gcs` extra."
+        ) from error
+    # Each client has error classes of its own.
+    except Exception as error:
+        raise RoleBreakError(f"Cannot reach {path}: {reason(error)}.") from error
 
 
 def names_in(folder: PathLike) -> set[str]:
@@ -50,10 +63,12 @@ def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
             partial.replace(target)
         else:
             _rename_unless_present(partial, target)
-    except OSError as error:
-        raise RoleBreakError(f"Cannot write {target}: {error.strerror or error}.") from error
+    except Exception as error:
+        if isinstance(error, RoleBreakError) or not (isinstance(error, OSError) or is_remote(path)):
+            raise
+        raise RoleBreakError(f"Cannot write {target}: {reason(error)}.") from error
     finally:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(Exception):
             partial.unlink(missing_ok=True)
 
 

@@ -13,6 +13,7 @@ from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.scoring import Detection, Scorer
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import batching, turns
+from rolebreak_jax.extraction.decoding import decoded_length
 from rolebreak_jax.extraction.forcing import force
 from rolebreak_jax.extraction.packing import pack
 from rolebreak_jax.extraction.turns import Trace, Turn
@@ -96,7 +97,7 @@ def _write(
     batch_size: int | None,
 ) -> dict[Turn, Trace]:
     traces: dict[Turn, Trace] = {}
-    sizes = [len(turn.prompt.ids) + max_new_tokens for _, turn in asked]
+    sizes = [decoded_length(model, turn, max_new_tokens) for _, turn in asked]
     for chosen, width in batching.batches(model, sizes, (), False, batch_size):
         requests = [asked[i] for i in chosen]
         watch = Watch(model, scorer, requests, max_new_tokens, retries, width, plausibility)

@@ -44,6 +44,10 @@ def automatic_batch_size(model: Model, tokens: int, channels: Sequence[str], for
     return power_of_two(fits + 1) // 2
 
 
+def check_fit(model: Model, tokens: int, batch: int) -> None:
+    memory.check_fit(model.family, model.dtype, model.devices, tokens, batch)
+
+
 def batches(
     model: Model,
     sizes: Sequence[int],
@@ -59,7 +63,7 @@ def batches(
     while waiting:
         wanted = batch_size or automatic_batch_size(model, sizes[waiting[0]], channels, forced)
         wanted = min(wanted, largest)
-        memory.check_fit(model.family, model.dtype, model.devices, sizes[waiting[0]], wanted)
+        check_fit(model, sizes[waiting[0]], wanted)
         count = wanted * devices
         chosen, waiting = waiting[:count], waiting[count:]
         yield chosen, count

@@ -53,10 +53,9 @@ class Decoding:
         if max_new_tokens < 1:
             raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
         self._model, self._channels, family = model, ("allocations", *channels), model.family
-        room = [family.decoder_config.context_length - len(t.prompt.ids) for _, t in requests]
         self.drafts = [
-            Draft(turn, min(max_new_tokens, most), rewinds)
-            for (_, turn), most in zip(requests, room, strict=True)
+            Draft(turn, decoded_length(model, turn, max_new_tokens) - len(turn.prompt.ids), rewinds)
+            for _, turn in requests
         ]
         self._width = width or len(requests) + -len(requests) % len(model.devices)
         filled = batching.fill(requests, self._width)
@@ -138,7 +137,7 @@ class Decoding:
             for cursor, cut, replay in zip(cursors, cuts, replays, strict=True)
         ]
         if not self._origin:
-            rows = [row.replace(replay=None) for row in rows]
+            rows = [dataclasses.replace(row, replay=None) for row in rows]
         self._state = self._model.devices.run(
             programs.rewind,
             self._model.network,
@@ -172,6 +171,11 @@ class Decoding:
             draft.done = True
 
 
+def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
+    """The most tokens that the prompt and its response can come to."""
+    return min(len(turn.prompt.ids) + max_new_tokens, model.family.decoder_config.context_length)
+
+
 def decode(
     model: Model,
     requests: Sequence[Request],
@@ -180,7 +184,7 @@ def decode(
     batch_size: int | None = None,
 ) -> Iterator[tuple[Turn, Trace]]:
     """Every request's turn with the trace of its greedy response, in no particular order."""
-    sizes = [len(turn.prompt.ids) + max_new_tokens for _, turn in requests]
+    sizes = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
     for chosen, width in batching.batches(model, sizes, channels, False, batch_size):
         decoding = Decoding(model, [requests[i] for i in chosen], max_new_tokens, channels, width)
         decoding.finish()

@@ -14,7 +14,7 @@ from rolebreak_jax.data.check import benchmark_digest, check_benchmark
 from rolebreak_jax.data.example import Benchmark, Example
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import batching, turns, units, work
-from rolebreak_jax.extraction.decoding import decode
+from rolebreak_jax.extraction.decoding import decode, decoded_length
 from rolebreak_jax.extraction.forcing import force
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import NARROW_CHANNELS, WIDE_CHANNELS, Response
@@ -54,9 +54,11 @@ def extract(
     """Fills `workdir/features`. The images are checked before the model is even downloaded."""
     if benchmark.evidence is None:
         raise RoleBreakError("Extraction needs --images, or --contexts for a text model.")
+    resuming = Store.exists(workdir)
     check_benchmark(benchmark)
     run = _Run(open_model(), benchmark, settings)
-    run.check_lengths()
+    if not resuming:
+        run.check_sizes()
     store = Store.create(workdir, run.manifest())
     if shards := _unfinished_shards(store):
         run.fill(store, shards)
@@ -115,12 +117,18 @@ class _Run:
             synonyms=benchmark.synonyms,
         )
 
-    def check_lengths(self) -> None:
-        """Finds an over-long text now: mending it later would change the store's inputs."""
-        family, first = self._model.family, next(iter(self._examples))
-        evidence = turns.prepare_evidence(family, self._load(first))
-        if not (family.fixed_size or family.reads_text):
-            evidence = family.prepare(Image.new("RGB", (64, 64)))
+    def check_sizes(self) -> None:
+        """Finds what is too long or too large before the store exists: any remedy changes it."""
+        family, largest = self._model.family, next(iter(self._examples))
+        if not family.fixed_size:
+            with ThreadPoolExecutor(_PREPARING_THREADS) as readers:
+                sizes = dict(
+                    zip(self._examples, readers.map(self._size, self._examples), strict=True)
+                )
+            largest = max(sizes, key=sizes.__getitem__)
+        sample = self._prepare(largest)
+        batching.check_fit(self._model, self._tokens(sample), self._settings.batch_size or 1)
+        evidence = sample.evidence
         for image_id, examples in self._examples.items():
             if family.reads_text:
                 with work.blaming(image_id):
@@ -144,11 +152,12 @@ class _Run:
 
             size = self._shards_per_round(self._prepare(self._shards[shards[0]][0]))
             rounds = [shards[start : start + size] for start in range(0, len(shards), size)]
-            upcoming, writing = prepare(rounds[0]), []
+            upcoming, writing = prepare(rounds[0]), list[Future[None]]()
             for current, following in zip(rounds, [*rounds[1:], []], strict=True):
                 images = [future.result() for future in upcoming]
                 upcoming = prepare(following)
-                rows, responses = collections.defaultdict(list), {}
+                rows: dict[str, list[units.Row]] = collections.defaultdict(list)
+                responses = {}
                 for example, trace, share in self._traces(images):
                     rows[example.id] += self._rows(example, trace)
                     if example.truth is None:
@@ -164,6 +173,15 @@ class _Run:
         assert self._benchmark.evidence is not None
         return self._benchmark.evidence(image_id)
 
+    def _size(self, image_id: str) -> int:
+        image = self._load(image_id)
+        return len(image) if isinstance(image, str) else image.width * image.height
+
+    def _tokens(self, image: work.ImageWork) -> int:
+        if image.packs:
+            return sum(image.packs[0].sizes)
+        return decoded_length(self._model, next(iter(image.turns)), self._settings.max_new_tokens)
+
     def _prepare(self, image_id: str) -> work.ImageWork:
         image = self._load(image_id)
         with work.blaming(image_id):
@@ -172,11 +190,8 @@ class _Run:
 
     def _shards_per_round(self, sample: work.ImageWork) -> int:
         """Enough for one batch of captions, or for four forced ones, which are sorted by size."""
-        settings, prompt = self._settings, next(iter(sample.turns)).prompt
-        tokens = sum(sample.packs[0].sizes) if sample.packs else len(prompt.ids)
-        tokens += settings.max_new_tokens if self._generates else 0
-        batch = settings.batch_size or batching.automatic_batch_size(
-            self._model, tokens, list(self._channels), not self._generates
+        batch = self._settings.batch_size or batching.automatic_batch_size(
+            self._model, self._tokens(sample), list(self._channels), not self._generates
         )
         images = batch * len(self._model.devices) * (1 if self._generates else 4)
         return -(-images // _IMAGES_PER_SHARD)

@@ -40,7 +40,7 @@ def _groups(family: Family, turns: Sequence[Turn]) -> Iterator[list[Turn]]:
     group: list[Turn] = []
     parts: dict[object, int] = {}  # The lengths of the group's distinct prompts and responses.
     for turn in turns:
-        own = {
+        own: dict[object, int] = {
             turn.question: len(turn.prompt.ids) - _shareable(family, turn.prompt),
             (turn.question, tuple(turn.ids)): len(turn.ids),
         }

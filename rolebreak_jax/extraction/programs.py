@@ -97,7 +97,7 @@ def step(
 ) -> tuple[DecodeState, Readings]:
     """Feeds one token a sequence. Gives what to `write`, and measurements with the next token."""
     cursor = state.cursor
-    text = jnp.full((len(cursor.token), 1), NONE)
+    text = jnp.full((len(cursor.token), 1), NONE, jnp.int32)
     positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
     tokens = Tokens(cursor.token[:, None], cursor.source[:, None], positions, text, text)
     extension = network.decoder.extend(
@@ -106,7 +106,7 @@ def step(
     logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
     refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
     allowed = jnp.where(refused, -jnp.inf, logprobs)
-    chosen = allowed.argmax(-1)
+    chosen = allowed.argmax(-1).astype(jnp.int32)
     readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
     readings |= _summarise(logprobs) | {"next_token": chosen, "next_logprob": allowed.max(-1)}
     following = Cursor(

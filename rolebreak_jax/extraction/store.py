@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from etils import epath
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.extraction.manifest import Manifest, read_manifest
 from rolebreak_jax.extraction.rows import WIDE_CHANNELS, Response, Rows
 
@@ -27,9 +27,9 @@ _READ_ERRORS = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)
 
 class DamagedShardError(RoleBreakError):
     def __init__(self, path: epath.Path, cause: object) -> None:
-        reason = str(cause).strip().splitlines()[0] if str(cause).strip() else repr(cause)
         super().__init__(
-            f"{path} is damaged ({reason}). Run `rolebreak extract` again to redo that shard alone."
+            f"{path} is damaged ({reason(cause)}). Run `rolebreak extract` again to redo that "
+            "shard alone."
         )
 
 
@@ -45,15 +45,19 @@ class Store:
 
     def __init__(self, workdir: storage.PathLike) -> None:
         self.folder = storage.as_path(workdir) / "features"
-        if not (self.folder / "manifest.json").exists():
+        if not self.exists(workdir):
             raise RoleBreakError(f"{workdir} has no features. Run `rolebreak extract` first.")
         self.manifest = read_manifest(self.folder / "manifest.json")
+
+    @staticmethod
+    def exists(workdir: storage.PathLike) -> bool:
+        return storage.exists(storage.as_path(workdir) / "features" / "manifest.json")
 
     @classmethod
     def create(cls, workdir: storage.PathLike, manifest: Manifest) -> "Store":
         """Starts a store, or reopens one that was started with the same manifest."""
         path = storage.as_path(workdir) / "features" / "manifest.json"
-        if not path.exists():
+        if not cls.exists(workdir):
             storage.write_json(path, dataclasses.asdict(manifest), overwrite=False)
         store = cls(workdir)
         if differences := store.manifest.differences(manifest):

@@ -57,7 +57,7 @@ def make_trace(turn: Turn, logprobs: np.ndarray, measured: Mapping[str, np.ndarr
     readings = {k: v[:-1] if k in _PREDICTIVE else v[1:] for k, v in measured.items()}
     readings["next_entropies"] = measured["entropies"][1:]
     if not all(
-        np.isfinite(a).all() for a in (logprobs, *map(measured.get, ("allocations", "entropies")))
+        np.isfinite(a).all() for a in (logprobs, measured["allocations"], measured["entropies"])
     ):
         raise RoleBreakError(
             f"The model gave NaN or infinity on the prompt {turn.question[:80]!r}. Its weights "

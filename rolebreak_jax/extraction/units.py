@@ -58,7 +58,9 @@ def unit_rows(
         same, place = ids == ids[scored], scored
         if example.objects is not None:
             same, place = np.array([other.category == span.category for other in spans]), order
-        row = {name: at_unit(values, tokens, scored_token) for name, values in per_token.items()}
+        row: Row = {
+            name: at_unit(values, tokens, scored_token) for name, values in per_token.items()
+        }
         row |= {
             "ids": f"{example.id}/{trace.text if is_answer else order}",
             "example_ids": example.id,

@@ -15,7 +15,9 @@ def pool_attention(weights: ArrayLike, sources: ArrayLike) -> jax.Array:
     Sources are 0 (system), 1 (image), 2 (user text) and 3 (the response). A key with any other
     value, such as -1 for padding, is left out. Works under jit, vmap and grad.
     """
-    return product("...S,SG->...G", jnp.asarray(weights), jax.nn.one_hot(sources, 4))
+    return product(
+        "...S,SG->...G", jnp.asarray(weights), jax.nn.one_hot(sources, 4, dtype=jnp.float32)
+    )
 
 
 def measure(
@@ -42,7 +44,7 @@ def measure(
         "image_peak": lambda: within_image().max(-1),
         "attention_kl": lambda: jnp.log(jnp.maximum(visible.sum(-1), 1)) - entr(weights).sum(-1),
         "image_attention": lambda: product(
-            "HRS,SP->HRP", weights, jax.nn.one_hot(cells, cell_count)
+            "HRS,SP->HRP", weights, jax.nn.one_hot(cells, cell_count, dtype=jnp.float32)
         ).astype(jnp.float16),
     }
     return {name: formulas[name]() for name in channels if name in formulas}

@@ -12,7 +12,7 @@ import numpy as np
 import safetensors
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 
 _INDEX, _SINGLE = "model.safetensors.index.json", "model.safetensors"
 _METADATA = ["*.json", "*.jinja", "*.txt", "*.model"]
@@ -69,9 +69,12 @@ class ModelFiles:
             )
         # The hub client's errors come from several HTTP libraries and share no base class.
         except Exception as error:
-            reason = str(error).strip().splitlines()[0]
+            # Offline, with only some of the files cached. Any that we need is named later.
+            if cached := getattr(error, "snapshot_path", None):
+                return Path(cached)
             raise RoleBreakError(
-                f"{self.name} is not a folder, and could not be fetched from the hub: {reason}"
+                f"{self.name} is not a folder, and could not be fetched from the hub: "
+                f"{reason(error)}"
             ) from error
 
 

@@ -101,8 +101,8 @@ class GatedDeltaNet(nnx.Module):
         sizes, (batch, length, _) = self.sizes, x.shape
         mixed = self.in_proj_qkv(x)
         start = past or DeltaState(
-            jnp.zeros((batch, sizes.value_heads, sizes.key_width, sizes.value_width)),
-            jnp.zeros((batch, sizes.kernel - 1, mixed.shape[-1])),
+            jnp.zeros((batch, sizes.value_heads, sizes.key_width, sizes.value_width), x.dtype),
+            jnp.zeros((batch, sizes.kernel - 1, mixed.shape[-1]), x.dtype),
         )
         mixed, tail = jax.vmap(self._convolve)(
             start.tail, mixed, context.tree.parents, context.real.sum(-1)

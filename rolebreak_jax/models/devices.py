@@ -3,7 +3,6 @@ slices, and takes a share of every batch. Batches have a leading axis over the g
 """
 
 import functools
-import os
 import re
 import weakref
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rolebreak_jax.errors import RoleBreakError
@@ -78,7 +78,7 @@ class Devices:
     def capacity(self) -> int:
         """The bytes that one device can hold. CPU devices have the host's memory."""
         limit = (self.all[0].memory_stats() or {}).get("bytes_limit")
-        return limit or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return limit or psutil.virtual_memory().total
 
     def run(
         self, function: Callable[..., Any], network: Any, state: Any, batch: Any, **static: Any
@@ -119,6 +119,7 @@ def _mapped(
     program.__name__ = function.__name__
     axes, donated = (None, 0, 0), (1,) if donate else ()
     if "model" not in mesh.axis_names:
-        return jax.pmap(program, in_axes=axes, devices=list(mesh.devices), donate_argnums=donated)
+        local: dict[str, Any] = {"devices": list(mesh.devices), "axis_size": mesh.size}
+        return jax.pmap(program, in_axes=axes, donate_argnums=donated, **local)
     # The compiler divides the work, and the cache, as the parameters are divided.
     return jax.jit(jax.vmap(program, axes, spmd_axis_name="batch"), donate_argnums=donated)

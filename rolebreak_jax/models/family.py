@@ -13,7 +13,7 @@ from flax import nnx
 from PIL import Image
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.decoder import Decoder
 from rolebreak_jax.models.decoder_config import read_decoder_config
 from rolebreak_jax.models.prompt import PASSAGE_INTRO, SYSTEM_TEXT, PromptFormat, Template
@@ -99,7 +99,7 @@ class Family(abc.ABC):
 
     @functools.cached_property
     def original_tokenizer(self) -> Any:
-        return load_tokenizer(self.folder)
+        return load_tokenizer(self.folder, config=self.config)
 
     @functools.cached_property
     def tokenizer(self) -> Tokenizer:
@@ -123,7 +123,7 @@ class Family(abc.ABC):
         except (OSError, ValueError) as error:
             raise RoleBreakError(
                 f"{self.folder} has no usable preprocessor_config.json, which says how to "
-                "prepare an image."
+                f"prepare an image: {reason(error.__context__ or error)}"
             ) from error
 
     @property

@@ -71,7 +71,7 @@ class InstructBlip(Family):
 
     @functools.cached_property
     def _bert(self) -> tuple[Any, Tokenizer]:
-        original = load_tokenizer(self.folder / "qformer_tokenizer", "bert")
+        original = load_tokenizer(self.folder / "qformer_tokenizer", tokenizer_type="bert")
         return original, Tokenizer(original)
 
     def _words(self, question: str) -> np.ndarray:

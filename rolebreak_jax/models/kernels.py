@@ -50,7 +50,7 @@ def mix_values(weights: jax.Array, values: Sequence[jax.Array]) -> jax.Array:
     """Weights [B, H, T, S], values [B, K, s, d] each -> [B, H, T, d]."""
     batch, key_heads, _, width = values[0].shape
     grouped = weights.reshape(batch, key_heads, -1, weights.shape[-1])
-    mixed, start = jnp.zeros(()), 0
+    mixed, start = jnp.float32(0), 0
     for part in values:
         mixed += row_product("BKTS,BKSd->BKTd", grouped[..., start : start + part.shape[2]], part)
         start += part.shape[2]

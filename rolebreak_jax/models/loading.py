@@ -20,7 +20,7 @@ from rolebreak_jax.models.minigpt4 import MiniGPT4
 from rolebreak_jax.models.precision import DTYPES
 from rolebreak_jax.models.qwen import Qwen3VL, Qwen35
 from rolebreak_jax.models.text import Text
-from rolebreak_jax.models.weights import Naming, Weights
+from rolebreak_jax.models.weights import TIED_HEAD, Naming, Weights
 
 # By config.json's `model_type`, or by the `rolebreak_family` that `convert` writes there.
 _FAMILIES: dict[str, type[Family]] = {
@@ -84,7 +84,7 @@ def read_family(
 def checkpoint_naming(family: Family) -> Naming:
     """The family's table of names, with what any checkpoint may also hold."""
     naming = family.naming()
-    tied = (r"lm_head\.weight$",) if family.decoder_config.tied else ()
+    tied = (TIED_HEAD,) if family.decoder_config.tied else ()
     return dataclasses.replace(naming, ignored=naming.ignored + _BUFFERS + tied)
 
 
@@ -121,6 +121,8 @@ class Model:
         }
         tensors = Tensors(files.weight_files())
         self._weights = Weights(self.family.network, checkpoint_naming(self.family), tensors)
+        if self.family.decoder_config.tied:
+            self._weights.check_tied()
 
     @functools.cached_property
     def network(self) -> Network:

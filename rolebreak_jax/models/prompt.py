@@ -49,7 +49,7 @@ def chat_template(
         try:
             return tokenizer.apply_chat_template(
                 [*messages, {"role": "user", "content": user}],
-                chat_template=source if isinstance(source, str) else None,
+                chat_template=source.removeprefix("\ufeff") if isinstance(source, str) else None,
                 tokenize=False,
                 add_generation_prompt=True,
                 enable_thinking=False,

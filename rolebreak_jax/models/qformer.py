@@ -122,7 +122,7 @@ class QFormerEncoder(nnx.Module):
         image, queries = self.tower(pixels), self.query_tokens.get_value()
         count = queries.shape[1]
         if words is None or lengths is None:
-            text, lengths = jnp.zeros((len(pixels), 0, queries.shape[-1])), jnp.zeros(len(pixels))
+            text, lengths = jnp.repeat(queries[:, :0], len(pixels), 0), jnp.zeros(len(pixels))
         else:
             assert self.word_embeddings is not None and self.position_embeddings is not None
             text = self.word_embeddings(words.reshape(-1, words.shape[-1]))

@@ -74,7 +74,7 @@ class QwenEncoder(nnx.Module):
         side = math.isqrt(self.pos_embed.weight.shape[0])
         exact = places * (side - 1) / jnp.maximum(grid[:, None] - 1, 1)
         low = jnp.floor(exact).astype(jnp.int32)
-        total = jnp.zeros(())
+        total = jnp.float32(0)
         for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
             near = low + jnp.array(corner)
             weight = (1 - jnp.abs(exact - near)).prod(-1, keepdims=True)

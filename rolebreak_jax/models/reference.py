@@ -46,7 +46,7 @@ class Reference:
         inputs = {"input_ids": tokens, "attention_mask": self._torch.ones_like(tokens)}
         if family.reads_text:
             return inputs
-        processor, options = family.image_processor, {}
+        processor, options = family.image_processor, dict[str, Any]()
         if family.options.get("preprocessing") == "pad":
             processor = transformers.LlavaImageProcessorPil.from_pretrained(family.folder)
             options = {"do_pad": True}

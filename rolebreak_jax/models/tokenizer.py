@@ -11,11 +11,11 @@ import numpy as np
 import tokenizers
 import transformers
 
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 
 
-def load_tokenizer(folder: Path, kind: str | None = None) -> Any:
-    """`kind` is needed where the folder has no config to tell it."""
+def load_tokenizer(folder: Path, **hints: Any) -> Any:
+    """`hints` are a `config` or a `tokenizer_type`, from which transformers picks the class."""
     if not folder.is_dir():
         raise RoleBreakError(f"{folder} is missing: it should hold a tokenizer.")
     files = {}
@@ -24,12 +24,11 @@ def load_tokenizer(folder: Path, kind: str | None = None) -> Any:
         files = {"vocab": str(folder / "vocab.json"), "merges": str(folder / "merges.txt")}
     try:
         tokenizer = transformers.AutoTokenizer.from_pretrained(
-            folder, tokenizer_type=kind, trust_remote_code=False, **files
+            folder, trust_remote_code=False, **hints, **files
         )
     # The Rust backend raises a bare Exception for a damaged file.
     except Exception as error:
-        reason = str(error).strip().splitlines()[0]
-        raise RoleBreakError(f"Cannot load the tokenizer in {folder}: {reason}") from error
+        raise RoleBreakError(f"Cannot load the tokenizer in {folder}: {reason(error)}") from error
     # Without its files, transformers builds a tokenizer that knows only the control tokens.
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder) + 1:
         raise RoleBreakError(f"{folder} has no tokenizer vocabulary, such as tokenizer.json.")

@@ -20,6 +20,7 @@ from rolebreak_jax.models.precision import stored_type
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
 Shape = tuple[int, ...]
 
+TIED_HEAD = r"lm_head\.weight$"
 _ALIGNMENT = 64  # XLA's CPU backend adopts a buffer with this alignment instead of copying it.
 
 
@@ -99,16 +100,29 @@ class Weights:
         """A hash of a sample of every tensor, whatever the files' place, sharding or spelling."""
         digest = hashlib.sha256()
         for name, spelling in sorted(self._spelling.items()):
-            shape = self._tensors.shapes[spelling]
-            middle = () if len(shape) == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1),)
-            digest.update(f"{name}{list(shape)}".encode())
-            digest.update(self._tensors.read(spelling, middle).astype("<f4").tobytes())
+            digest.update(f"{name}{list(self._tensors.shapes[spelling])}".encode())
+            digest.update(self._sample(spelling))
         return digest.hexdigest()
+
+    def check_tied(self) -> None:
+        """A tied model may store its head too, but a fine-tune's own must not be passed over."""
+        stored = [name for name in self._tensors.shapes if re.search(TIED_HEAD, name)]
+        tables = [name for name in self._spelling.values() if name.endswith("embed_tokens.weight")]
+        if stored and self._sample(stored[0]) != self._sample(tables[0]):
+            raise RoleBreakError(
+                f"config.json ties the embeddings, but {stored[0]} differs from {tables[0]}. If "
+                "the model has a head of its own, set tie_word_embeddings to false."
+            )
+
+    def _sample(self, spelling: str) -> bytes:
+        shape = self._tensors.shapes[spelling]
+        middle = () if len(shape) == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1),)
+        return self._tensors.read(spelling, middle).astype("<f4").tobytes()
 
     def load(self, network: ModuleT, dtype: str, devices: Devices) -> ModuleT:
         """The network with its parameters filled. The host holds one slice of one at a time."""
 
-        def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Param:
+        def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Variable:
             read = functools.partial(self._read, self._naming.tensors_of(path, param), param, dtype)
             return param.replace(devices.place(path_name(path), param.shape, read))
 

@@ -9,6 +9,7 @@ import rolebreak_jax as rb
 from rolebreak_jax.data.chair import Lexicon
 from rolebreak_jax.detection.segments import find_segments
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.units import token_range
 
 PROMPT = "Describe this image."
 LEXICON = Lexicon(None)
@@ -46,7 +47,7 @@ def test_live_scores_come_early_and_equal_those_of_forcing_the_same_ids(scenes, 
         )
         assert all(len(text[span.end :].split()) <= 3 for span, text in live)
         early += sum(len(text) < len(result.text) for _, text in live)
-    assert early > 0
+    assert early > 0 or unit == "sentence"  # The demo's captions are one sentence long.
 
 
 def test_a_question_gets_the_probes_own_instruction(scenes):
@@ -73,14 +74,15 @@ def test_guided_decoding_is_greedy_at_threshold_one_and_bounded_at_zero(scenes, 
     for number in range(1, 4):
         arguments = scenes.model, probe, image(scenes, number), PROMPT
         greedy = rb.detect(*arguments, max_new_tokens=80)
-        same = rb.detect(*arguments, max_new_tokens=80, retries=2, threshold=1)
+        same = rb.detect(*arguments, max_new_tokens=80, retries=2, threshold=1, plausibility=0)
         assert response_ids(same) == response_ids(greedy)
 
-        stream = rb.stream(*arguments, max_new_tokens=80, retries=2, threshold=0)
+        stream = rb.stream(*arguments, max_new_tokens=80, retries=2, threshold=0, plausibility=0)
         yielded, guided = list(stream), stream.result()
         first = greedy.spans[0]
         assert guided.text[: first.start].strip() == greedy.text[: first.start].strip()
-        assert guided.text[: first.end] != greedy.text[: first.end]
+        token = token_range(greedy.trace.offsets, first.start, first.end)[0]
+        assert response_ids(guided)[token] != response_ids(greedy)[token]
         assert yielded == guided.spans
         forced = rb.trace(scenes.model, image(scenes, number), PROMPT, response_ids(guided))
         np.testing.assert_allclose(guided.trace.allocations, forced.allocations, atol=5e-5)

@@ -108,6 +108,12 @@ SLURM = {"SLURM_STEP_NUM_TASKS": "4", "CUDA_VISIBLE_DEVICES": "2,3"}
             (None, None, None),
             {"local_device_ids": [0, 1]},
         ),
+        (
+            SLURM | {"CUDA_VISIBLE_DEVICES": "3"},
+            False,
+            (None, None, None),
+            {"local_device_ids": [0]},
+        ),
         ({}, True, (None, None, None), {}),
     ],
 )

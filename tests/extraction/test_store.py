@@ -18,6 +18,8 @@ from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.experiments.train import train
 from rolebreak_jax.extraction import batching
 from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.models import memory
+from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.weights import Weights
 from tests.extraction.samples import (
     as_flags,
@@ -28,6 +30,7 @@ from tests.extraction.samples import (
     write_inputs,
     write_lines,
 )
+from tests.models.checkpoints import picture
 
 
 @pytest.fixture(scope="module")
@@ -134,6 +137,20 @@ def test_a_long_prompt_is_found_before_any_work_starts(settings, tmp_path, no_we
     rows[38]["question"] = "Is there a dog? " * 300
     changes = {"benchmark": "custom", "annotations": (write_lines(tmp_path / "own.jsonl", rows),)}
     with pytest.raises(RoleBreakError, match=r"own\.jsonl, line 39: .*context length is 1024"):
+        extract(**settings | changes, workdir=tmp_path / "work")
+    assert not (tmp_path / "work").exists()
+
+
+def test_a_run_that_cannot_fit_starts_no_store(model, checkpoint, settings, tmp_path, monkeypatch):
+    """Its remedy changes the settings, which an existing store would refuse."""
+    images = shutil.copytree(settings["images"], tmp_path / "images")
+    picture(0, 320, 320).save(images / "000000000039.png")
+    family = model("qwen3_vl").family
+    room = memory.weight_bytes(family, "float32", 1)
+    room += memory.cache_bytes(family.decoder_config, "float32", 1, 150)
+    monkeypatch.setattr(Devices, "capacity", lambda _: room)
+    changes = {"model": checkpoint("qwen3_vl"), "images": images, "batch_size": None}
+    with pytest.raises(RoleBreakError, match="needs at least"):
         extract(**settings | changes, workdir=tmp_path / "work")
     assert not (tmp_path / "work").exists()
 

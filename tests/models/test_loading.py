@@ -102,6 +102,22 @@ def test_a_bad_tensor_is_named(folder, change, message, dtype):
         rb.load_model(folder, dtype)
 
 
+def test_a_head_of_its_own_is_not_passed_over(folder):
+    rewrite_config(folder, tie_word_embeddings=True)
+    with pytest.raises(RoleBreakError, match=r"ties the embeddings, but .*lm_head\.weight differs"):
+        rb.load_model(folder)
+    table = "language_model.model.embed_tokens.weight"
+    rewrite_tensors(folder, lambda t: t | {"language_model.lm_head.weight": t[table].copy()})
+    assert rb.load_model(folder).network.decoder.lm_head is None
+
+
+def test_small_files_saved_on_windows(model, folder):
+    for name in ("config.json", "chat_template.jinja"):
+        text = (folder / name).read_text()
+        (folder / name).write_text(text, "utf-8-sig", newline="\r\n")
+    assert Model(folder, "float32", {}).prompt_identity == model("llava").prompt_identity
+
+
 def test_a_truncated_or_missing_shard_is_named(folder):
     shard = sorted(folder.glob("*.safetensors"))[1]
     shard.write_bytes(shard.read_bytes()[:-100])
@@ -207,7 +223,7 @@ def test_the_context_length_is_enforced(tmp_path):
         rb.trace(model, "a dog", "Is there a dog? " * 20, "Yes")
     with pytest.raises(RoleBreakError, match=r"and the response \d+.*context length is 64"):
         rb.trace(model, "a dog", "A dog?", "Yes, there is. " * 20)
-    assert len(rb.generate(model, "a dog", "A dog?").token_ids) == 64
+    assert len(rb.generate(model, "a dog", "A dog?", 10**12).token_ids) == 64
 
 
 def test_a_question_too_long_for_the_qformer(model):

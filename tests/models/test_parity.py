@@ -187,6 +187,14 @@ def test_fused_attention_is_used_only_where_it_works(
     assert np.abs(half.allocations - exact.allocations).mean() < 0.005
 
 
+def test_64_bit_mode_changes_nothing(model):
+    plain = rb.generate(model("qwen3_5"), picture(0), "Describe.", max_new_tokens=9)
+    with jax.enable_x64(True):
+        wide = rb.generate(model("qwen3_5"), picture(0), "Describe.", max_new_tokens=9)
+    assert wide.allocations.dtype == np.float32
+    np.testing.assert_allclose(wide.allocations, plain.allocations, atol=2e-5)
+
+
 def _interleaved_pairs(x, angles):
     return rotary.rotate(jnp.concatenate([x[..., ::2], x[..., 1::2]], -1), angles)
 
