@@ -98,12 +98,12 @@ class Decoder(nnx.Module):
         The cache is only read. Without a tree the tokens are a chain, as they must be where there
         are recurrent layers and no cache.
         """
-        before = [] if cache is None else [cache]
+        parts: list[Cache | Tokens] = [tokens] if cache is None else [cache, tokens]
         context = Context(
             angles=self.config.rotary.angles(tokens.positions),
             tree=tree or Tree.chain(*tokens.ids.shape),
-            sources=jnp.concatenate([part.sources for part in (*before, tokens)], 1),
-            cells=jnp.concatenate([part.cells for part in (*before, tokens)], 1),
+            sources=jnp.concatenate([part.sources for part in parts], 1),
+            cells=jnp.concatenate([part.cells for part in parts], 1),
             rows=rows,
             channels=channels,
             cell_count=cell_count,

@@ -57,11 +57,11 @@ class Devices:
         self, path: str, shape: tuple[int, ...], read: Callable[[Index], np.ndarray]
     ) -> jax.Array:
         """A parameter on the devices. Each slice is read once, and goes only where it belongs."""
-        sharding, placed = self.sharding(path, shape), {}
+        sharding, placed = self.sharding(path, shape), dict[Any, jax.Array]()
         indices = sharding.addressable_devices_indices_map(shape)
         for device, index in indices.items():
             if device not in placed:
-                values = read(index)
+                values = read(index or ())
                 holders = [other for other in indices if indices[other] == index]
                 placed |= {d: jax.device_put(values, d, may_alias=True) for d in holders}
         whole = jax.make_array_from_single_device_arrays(shape, sharding, list(placed.values()))

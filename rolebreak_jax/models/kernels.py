@@ -64,7 +64,8 @@ def attend(
     visibility: Visibility | None = None,
 ) -> jax.Array:
     """Attention's output [B, H, T, d]. Long inputs go block by block, in linear memory."""
-    if visibility is None and (outputs := fused.attend(queries, *keys, *values, False)) is not None:
+    unmasked = visibility is None and len(keys) == 1
+    if unmasked and (outputs := fused.attend(queries, keys[0], values[0], False)) is not None:
         return outputs
 
     def block(indices: jax.Array, chosen: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ class Rotary:
 
     def angles(self, positions: jax.Array) -> Angles:
         """Positions are [B, T, axes]."""
-        phase = positions[:, None, :, np.array(self.axes)] * np.float32(self.frequencies)
+        phase = positions[:, None, :, np.array(self.axes)] * np.array(self.frequencies, np.float32)
         return jnp.cos(phase), jnp.sin(phase)
 
 
