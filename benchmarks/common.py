@@ -51,8 +51,7 @@ def write_random_checkpoint(metadata: str, folder: Path, layers: int | None = No
         _shrink(config, layers)
         config.save_pretrained(folder)
     family = read_family(ModelFiles(folder), {})
-    everything = dataclasses.replace(family.naming(), ignored=())
-    shapes = expected_shapes(family.network, everything)
+    shapes = expected_shapes(family.network, family.naming())
     if layers is None:
         files = json.loads((source / _INDEX).read_text())["weight_map"]
     else:

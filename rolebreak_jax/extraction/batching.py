@@ -19,7 +19,7 @@ ItemT = TypeVar("ItemT")
 
 _LARGEST_BATCH = 64
 # Matrix products are at full speed long before this many tokens; more would only add padding.
-_FORCED_TOKENS = 2048
+_FORCED_TOKENS = 4096
 _MOST_ON_A_CPU = 8 << 30  # Its memory is shared with everything else.
 
 

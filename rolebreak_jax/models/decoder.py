@@ -43,12 +43,13 @@ class Block(nnx.Module):
         self.mlp = GatedMLP(config)
 
     def __call__(
-        self, x: jax.Array, past: Any, context: Context
+        self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
     ) -> tuple[jax.Array, Any, Channels]:
+        """With `rows` [B, R], gives the output at those tokens alone."""
         mixer = self.linear_attn if self.self_attn is None else self.self_attn
         assert mixer is not None
         mixed, new, channels = mixer(self.input_layernorm(x), past, context)
-        x += mixed
+        x = _at_rows(x + mixed, rows)
         return x + self.mlp(self.post_attention_layernorm(x)), new, channels
 
 
@@ -61,8 +62,9 @@ class Decoder(nnx.Module):
         period = len(config.pattern)
         self.embed_tokens = Embedding(config.vocabulary, config.width)
         self.layers = nnx.List(
-            stacked(Block(config, kind), range(first, period * config.repeats, period))
-            for first, kind in enumerate(config.pattern)
+            stacked(Block(config, kind), [period * repeat + offset for repeat in stage])
+            for stage in config.stages
+            for offset, kind in enumerate(config.pattern)
         )
         self.norm = RMSNorm(config.width, config.eps, offset=config.norm_offset)
         self.lm_head = None if config.tied else Linear(config.width, config.vocabulary, bias=False)
@@ -110,28 +112,28 @@ class Decoder(nnx.Module):
             is_prefill=cache is None and tree is None,
         )
         x, deep = self._embed(tokens, evidence)
-        period = len(self.layers)
-
-        def run_pattern(x: jax.Array, inputs: tuple[Any, ...]) -> tuple[jax.Array, Any]:
-            repeat, blocks, pasts = inputs
-            added, measured = [], []
-            for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
-                x, new, found = block(x, past, context)
-                if deep is not None:
-                    x += deep.at[repeat * period + offset].get(mode="fill", fill_value=0)
-                added.append(new)
-                measured += [found] if found else []
-            return x, (tuple(added), measured)
-
-        pasts = (None,) * period if cache is None else cache.layers
-        inputs = (jnp.arange(self.config.repeats), tuple(self.layers), pasts)
-        x, (added, measured) = jax.lax.scan(run_pattern, x, inputs)
-        if rows is not None:
-            x = jnp.take_along_axis(x, rows[..., None], 1)
+        period, stages = len(self.config.pattern), self.config.stages
+        pasts = (None,) * len(self.layers) if cache is None else cache.layers
+        added: list[Any] = []
+        measured = []
+        for first, stage in zip(range(0, len(self.layers), period), stages, strict=True):
+            part = slice(first, first + period)
+            inputs = jnp.array(stage), tuple(self.layers)[part], pasts[part]
+            if len(stage) == 1:
+                run = functools.partial(
+                    _run_pattern, context, deep, rows if stage == stages[-1] else None
+                )
+                x, outputs = run(x, jax.tree.map(lambda array: array[0], inputs))
+                new, found = jax.tree.map(lambda array: array[None], outputs)
+            else:
+                run = functools.partial(_run_pattern, context, deep, None)
+                x, (new, found) = jax.lax.scan(run, x, inputs)
+            added += new
+            measured += [jax.tree.map(_by_layer, *found)] if found else []
         return Extension(
-            hidden=self.norm(x),
-            channels=jax.tree.map(_by_layer, *measured) if measured else {},
-            added=Cache(added, tokens.sources, tokens.cells),
+            hidden=self.norm(x if len(stages[-1]) == 1 else _at_rows(x, rows)),
+            channels=jax.tree.map(lambda *a: jnp.concatenate(a, 2), *measured) if measured else {},
+            added=Cache(tuple(added), tokens.sources, tokens.cells),
         )
 
     def logits(self, hidden: jax.Array) -> jax.Array:
@@ -150,6 +152,26 @@ class Decoder(nnx.Module):
         placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
         deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
         return jnp.where(is_image, placed[0], x), deep
+
+
+def _run_pattern(
+    context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
+) -> tuple[jax.Array, tuple[list[Any], list[Channels]]]:
+    """One repeat of the pattern. With `rows`, its last layer's output is needed only there."""
+    repeat, blocks, pasts = inputs
+    added, measured = [], []
+    for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
+        kept = rows if offset == len(blocks) - 1 else None
+        x, new, found = block(x, past, context, kept)
+        if deep is not None and kept is None:
+            x += deep.at[repeat * len(blocks) + offset].get(mode="fill", fill_value=0)
+        added.append(new)
+        measured += [found] if found else []
+    return x, (added, measured)
+
+
+def _at_rows(x: jax.Array, rows: jax.Array | None) -> jax.Array:
+    return x if rows is None else jnp.take_along_axis(x, rows[..., None], 1)
 
 
 def _by_layer(*per_offset: jax.Array) -> jax.Array:

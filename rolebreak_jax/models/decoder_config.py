@@ -8,6 +8,7 @@ from rolebreak_jax.models.layers import activation_of, require
 from rolebreak_jax.models.rotary import Rotary, text_rotary
 
 FULL, LINEAR = "full_attention", "linear_attention"
+_LARGE_WIDTH = 2048
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,17 @@ class DecoderConfig:
     def attention_layers(self) -> int:
         """Only full-attention layers have allocations."""
         return self.repeats * self.pattern.count(FULL)
+
+    @property
+    def stages(self) -> list[range]:
+        """The repeats of the pattern that each loop runs.
+
+        Much of the last layer is never needed, and outside the loop the compiler can drop it. That
+        is worth a second compilation of the layer only in a large model.
+        """
+        if self.repeats > 1 and self.width >= _LARGE_WIDTH:
+            return [range(self.repeats - 1), range(self.repeats - 1, self.repeats)]
+        return [range(self.repeats)]
 
     def unrolled(self) -> "DecoderConfig":
         """The same decoder with arrays of its own for each layer, and no loop over them.

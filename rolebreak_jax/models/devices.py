@@ -54,18 +54,30 @@ class Devices:
         )
 
     def place(
-        self, path: str, shape: tuple[int, ...], read: Callable[[Index], np.ndarray]
+        self,
+        path: str,
+        shape: tuple[int, ...],
+        read: Callable[[Index, tuple[int, ...]], np.ndarray],
     ) -> jax.Array:
         """A parameter on the devices. Each slice is read once, and goes only where it belongs."""
         sharding, placed = self.sharding(path, shape), dict[Any, jax.Array]()
         indices = sharding.addressable_devices_indices_map(shape)
         for device, index in indices.items():
             if device not in placed:
-                values = read(index or ())
+                values = read(index or (), sharding.shard_shape(shape))
                 holders = [other for other in indices if indices[other] == index]
                 placed |= {d: jax.device_put(values, d, may_alias=True) for d in holders}
         whole = jax.make_array_from_single_device_arrays(shape, sharding, list(placed.values()))
         return whole.block_until_ready()
+
+    def row_padding(self, width: int, dtype: str) -> int:
+        """Zeros to add to a matrix's rows of this length.
+
+        Rows a multiple of 2 KiB apart fight over a few sets of a CPU's cache, which in JAX 0.10
+        takes a third off the speed of a bfloat16 product.
+        """
+        on_one_cpu = self.all[0].platform == "cpu" and self.slices == 1
+        return 32 if on_one_cpu and dtype == "bfloat16" and width % 1024 == 0 else 0
 
     def split(self, batch: Any) -> Any:
         """Sends the host's arrays to their groups. Those on the devices stay as they are."""

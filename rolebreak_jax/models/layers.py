@@ -28,9 +28,10 @@ _ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
 }
 
 
-def parameter(*shape: int, large: bool = False) -> nnx.Param:
-    """Large parameters take the model's type; the others stay float32."""
-    return nnx.Param(jax.ShapeDtypeStruct(shape, jnp.float32), large=large, layers=())
+def parameter(*shape: int, large: bool = False, paddable: bool = False) -> nnx.Param:
+    """Large parameters take the model's type, and paddable ones may get zeros after each row."""
+    abstract = jax.ShapeDtypeStruct(shape, jnp.float32)
+    return nnx.Param(abstract, large=large, paddable=paddable, layers=())
 
 
 def is_parameter(node: Any) -> bool:
@@ -47,7 +48,7 @@ def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
 
     def stack(param: nnx.Param) -> nnx.Param:
         shape = jax.ShapeDtypeStruct((len(layers), *param.shape), jnp.float32)
-        return nnx.Param(shape, large=param.large, layers=tuple(layers))
+        return nnx.Param(shape, large=param.large, paddable=param.paddable, layers=tuple(layers))
 
     return jax.tree.map(stack, module, is_leaf=is_parameter)
 
@@ -76,7 +77,7 @@ class Linear(nnx.Module):
 
     def __init__(self, inputs: int | tuple[int, ...], outputs: int, *, bias: bool = True):
         kernel = inputs if isinstance(inputs, tuple) else (inputs,)
-        self.weight = parameter(outputs, *kernel, large=True)
+        self.weight = parameter(outputs, *kernel, large=True, paddable=len(kernel) == 1)
         self.bias = parameter(outputs) if bias else None
 
     def __call__(self, x: jax.Array) -> jax.Array:

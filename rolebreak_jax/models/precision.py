@@ -61,6 +61,7 @@ def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
 
 
 def project(x: jax.Array, weight: jax.Array) -> jax.Array:
-    """[..., inputs] times a stored weight [outputs, inputs]."""
-    y = row_product("Ti,oi->To", x.reshape(-1, x.shape[-1]), weight)
+    """[..., inputs] times a stored weight [outputs, inputs], whose rows may be padded."""
+    rows = jnp.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, weight.shape[1] - x.shape[-1])))
+    y = row_product("Ti,oi->To", rows, weight)
     return y.reshape(*x.shape[:-1], len(weight))

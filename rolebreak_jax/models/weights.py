@@ -124,16 +124,20 @@ class Weights:
 
         def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Variable:
             read = functools.partial(self._read, self._naming.tensors_of(path, param), param, dtype)
-            return param.replace(devices.place(path_name(path), param.shape, read))
+            *rows, width = param.shape
+            width += devices.row_padding(width, dtype) if param.paddable else 0
+            return param.replace(devices.place(path_name(path), (*rows, width), read))
 
         return jax.tree.map_with_path(fill, network, is_leaf=is_parameter)
 
-    def _read(self, names: list[str], param: nnx.Param, dtype: str, index: Index) -> np.ndarray:
-        shape = tuple(len(range(size)[part]) for size, part in zip(param.shape, index, strict=True))
+    def _read(
+        self, names: list[str], param: nnx.Param, dtype: str, index: Index, shape: Shape
+    ) -> np.ndarray:
         values = _aligned(shape, stored_type(param, dtype))
         floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
         for target, name in zip(floats if param.layers else [floats], names, strict=True):
-            target[...] = self._tensors.read(self._spelling[name], index[bool(param.layers) :])
+            tensor = self._tensors.read(self._spelling[name], index[bool(param.layers) :])
+            target[..., : tensor.shape[-1]], target[..., tensor.shape[-1] :] = tensor, 0
             if not _all_finite(target):
                 raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")
         return values

@@ -15,7 +15,7 @@ from rolebreak_jax.extraction.decoding import decode
 from rolebreak_jax.extraction.forcing import force
 from rolebreak_jax.extraction.packing import pack
 from rolebreak_jax.extraction.tracing import make_request
-from rolebreak_jax.models import attention, devices, fused, kernels, rotary
+from rolebreak_jax.models import attention, decoder_config, devices, fused, kernels, rotary
 from rolebreak_jax.models.reference import Reference
 from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
 
@@ -111,6 +111,25 @@ def test_unrolled_layers(model, checkpoint, family):
     unrolled = rb.load_model(checkpoint(family), unroll=True)
     assert unrolled.identity == model(family).identity
     check_generated(unrolled, evidence_for(family))
+
+
+@pytest.mark.parametrize("family", ["qwen3_vl", "qwen3_5"])
+def test_the_last_layers_apart_as_in_a_large_model(checkpoint, monkeypatch, family):
+    monkeypatch.setattr(decoder_config, "_LARGE_WIDTH", 0)
+    model = rb.load_model(checkpoint(family))
+    assert len(model.family.decoder_config.stages) == 2
+    check_forced(model, evidence_for(family)[:1])
+    check_generated(model, evidence_for(family))
+
+
+def test_padded_rows_change_nothing(tmp_path, monkeypatch):
+    folder = write_checkpoint(tmp_path, "llama", intermediate_size=1024)
+    padded = rb.load_model(folder, "bfloat16")
+    assert padded.network.decoder.layers[0].mlp.down_proj.weight.shape == (3, 48, 1056)
+    monkeypatch.setattr(devices.Devices, "row_padding", lambda *_: 0)
+    models = padded, rb.load_model(folder, "bfloat16")
+    ours, plain = (rb.trace(m, "a dog.", "A cat?", "No").allocations for m in models)
+    np.testing.assert_allclose(ours, plain, atol=2e-3)
 
 
 LLAMA3_ROPE = {
