@@ -12,6 +12,7 @@ from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report import terminal
 
 FLAGS = flags.FLAGS
+_WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
 
 
 def define_flags() -> None:
@@ -44,7 +45,8 @@ def main(_: Sequence[str]) -> None:
         if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
             raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
         requests = read_requests(FLAGS.input, images=config.images, prompt=FLAGS.prompt)
-        model = pipeline.open_model(config, probe)
+        to_write = sum(request.response is None for request in requests)
+        model = pipeline.open_model(config, probe, unroll=to_write >= _WORTH_UNROLLING)
         scorer = scoring.Scorer(model, probe, **rule)
         results = batch.detect_all(model, scorer, requests, batch_size=config.batch_size, **options)
         batch.write_lines(results, len(requests), FLAGS.output)

@@ -34,7 +34,7 @@ def main(_: Sequence[str]) -> None:
     from rolebreak_jax.report.guided import show_guided
 
     results = guide(
-        lambda probe: pipeline.open_model(config, probe),
+        lambda probe: pipeline.open_model(config, probe, unroll=True),
         config.workdir,
         Images(config.images) if config.images else Passages(config.contexts),
         false_alarm_rates=rates,

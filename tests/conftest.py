@@ -19,6 +19,16 @@ def _private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compiling(request):
+    """The small models' tests spend their time compiling, and run for an instant."""
+    import jax
+
+    quick = request.path.parent.name in ("models", "extraction")
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Real benchmark files and checkpoint metadata, which are not ours to redistribute."""

@@ -19,6 +19,7 @@ from rolebreak_jax.models.decoder_config import DecoderConfig
 from rolebreak_jax.models.layers import Linear, RMSNorm, activate, parameter
 from rolebreak_jax.models.precision import product
 from rolebreak_jax.models.sequence import Context
+from rolebreak_jax.models.triangular import solve_unit_lower
 
 _CHUNK = 64
 
@@ -48,9 +49,7 @@ def _solve(memory: jax.Array, x: _Inputs, ancestors: jax.Array) -> tuple[jax.Arr
     corrections = x.strength * (x.values - recalled)
     if ancestors.shape[1] > 1:
         overlap = x.strength * decay * product("BHTk,BHSk->BHTS", x.keys, x.keys)
-        corrections = jax.scipy.linalg.solve_triangular(
-            overlap, corrections, lower=True, unit_diagonal=True
-        )
+        corrections = solve_unit_lower(overlap, corrections)
     reach = decay * product("BHTk,BHSk->BHTS", x.queries, x.keys)
     outputs = jnp.exp(total) * product("BHTk,BHkv->BHTv", x.queries, memory)
     outputs += product("BHTS,BHSv->BHTv", reach, corrections)

@@ -13,7 +13,7 @@ from flax import nnx
 from PIL import Image
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError, reason
+from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.decoder import Decoder
 from rolebreak_jax.models.decoder_config import read_decoder_config
 from rolebreak_jax.models.prompt import PASSAGE_INTRO, SYSTEM_TEXT, PromptFormat, Template
@@ -44,6 +44,7 @@ class Family(abc.ABC):
 
     name: ClassVar[str]
     defaults: ClassVar[dict[str, Any]] = {"system_prompt": ""}  # The options that it takes.
+    image_processor_type: ClassVar[str] = "BlipImageProcessor"  # If the checkpoint names none.
     stop_text: ClassVar[str] = ""
     reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
@@ -115,16 +116,16 @@ class Family(abc.ABC):
 
     @functools.cached_property
     def image_processor(self) -> Any:
-        try:
-            # The torchvision backend resizes a little differently, and is not always installed.
-            return transformers.AutoImageProcessor.from_pretrained(
-                self.folder, backend="pil", trust_remote_code=False
-            )
-        except (OSError, ValueError) as error:
-            raise RoleBreakError(
-                f"{self.folder} has no usable preprocessor_config.json, which says how to "
-                f"prepare an image: {reason(error.__context__ or error)}"
-            ) from error
+        # Newer checkpoints keep these settings inside the processor's file.
+        outer = self.folder / "processor_config.json"
+        settings = storage.read_json(outer).get("image_processor") if outer.exists() else None
+        settings = settings or storage.read_json(self.folder / "preprocessor_config.json")
+        stated = str(settings.get("image_processor_type") or self.image_processor_type)
+        # The torchvision versions resize a little differently, and are not always installed.
+        name = stated.removesuffix("Fast").removesuffix("Pil") + "Pil"
+        if not hasattr(transformers, name):
+            raise RoleBreakError(f"{self.folder} names an unknown image processor, {stated}.")
+        return getattr(transformers, name).from_dict(settings)
 
     @property
     def image_token_id(self) -> int:

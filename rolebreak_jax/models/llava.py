@@ -42,6 +42,7 @@ class LlavaEncoder(nnx.Module):
 
 class Llava(Family):
     name = "llava"
+    image_processor_type = "CLIPImageProcessor"
     defaults: ClassVar = {"system_prompt": VICUNA_SYSTEM_PROMPT, "preprocessing": "crop"}
 
     def build_encoder(self) -> LlavaEncoder:

@@ -19,6 +19,7 @@ _CELLS_ACROSS = 12
 
 class Qwen3VL(Family):
     name = "qwen3_vl"
+    image_processor_type = "Qwen2VLImageProcessor"
     defaults: ClassVar = {"system_prompt": "", "max_pixels": None}
     fixed_size = False
     cell_count = _CELLS_ACROSS**2

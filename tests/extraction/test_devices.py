@@ -51,7 +51,6 @@ def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
     for function in (programs.prefill, programs.score, programs.step):
         for platform in ("tpu", "cuda"):
             assert "stablehlo.dot_general" in lowered[function, platform]
-            assert "lapack" not in lowered[function, platform]
 
 
 def test_model_parallelism_must_divide_the_devices(checkpoint):

@@ -270,12 +270,12 @@ def test_a_workdir_on_object_storage(settings, whole, monkeypatch):
 
 def test_captions_keep_their_ids_even_without_mentions(model, checkpoint, tmp_path):
     inputs = write_inputs(tmp_path / "inputs", 3)["coco"]
-    extract(**inputs, model=checkpoint("qwen3_5"), workdir=tmp_path, max_new_tokens=6, batch_size=2)
+    extract(**inputs, model=checkpoint("llava"), workdir=tmp_path, max_new_tokens=6, batch_size=2)
     responses = rb.load_features(tmp_path).responses.values()
     assert len(responses) == 3
     for response in responses:
         image = f"{inputs['images']}/{response.image_id}"
-        alone = rb.generate(model("qwen3_5"), image, response.prompt, max_new_tokens=6)
+        alone = rb.generate(model("llava"), image, response.prompt, max_new_tokens=6)
         assert response.token_ids == alone.token_ids[alone.sources == 3].tolist()
 
 

@@ -112,7 +112,7 @@ def test_a_head_of_its_own_is_not_passed_over(folder):
 
 
 def test_small_files_saved_on_windows(model, folder):
-    for name in ("config.json", "chat_template.jinja"):
+    for name in ("config.json", "preprocessor_config.json", "chat_template.jinja"):
         text = (folder / name).read_text()
         (folder / name).write_text(text, "utf-8-sig", newline="\r\n")
     assert Model(folder, "float32", {}).prompt_identity == model("llava").prompt_identity

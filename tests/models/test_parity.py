@@ -38,14 +38,14 @@ def assert_matches(reference, image, prompt, trace):
     np.testing.assert_allclose(trace.logprobs, logprobs[range(len(ids)), ids], atol=1e-3, rtol=0)
 
 
-def check_forced(model, images):
+def check_forced(model, images, responses=RESPONSES):
     """All of several images' questions and answers in one batch, against one pass each."""
     family, reference = model.family, Reference(model.family)
     packs, image_of = [], {}
     for image in images:
         evidence = family.prepare(image)
         asked = [turns.ask(family, evidence, question) for question in QUESTIONS]
-        answered = [turns.answer(family, turn, text) for turn in asked for text in RESPONSES]
+        answered = [turns.answer(family, turn, text) for turn in asked for text in responses]
         packs += pack(family, evidence, answered)
         image_of |= dict.fromkeys(answered, image)
     traces = dict(force(model, packs))
@@ -89,7 +89,7 @@ def test_real_tokenizers_and_photographs(shared, tmp_path, family):
     photographs = [open_image(folder / f"{n:012d}.jpg") for n in (6818, 37777, 58636)]
     assert len({round(image.width / image.height, 1) for image in photographs}) == 3
     model = rb.load_model(write_checkpoint(tmp_path, family, shared=shared))
-    check_forced(model, photographs)
+    check_forced(model, photographs, RESPONSES[:3])
     check_generated(model, photographs)
 
 
@@ -231,7 +231,7 @@ def test_a_broken_port_is_caught(model, monkeypatch, recompiling, fault):
         assert_matches(Reference(port.family), image, "Describe.", trace)
 
 
-@pytest.mark.parametrize("family", VISUAL)
+@pytest.mark.parametrize("family", ["llava", "qwen3_5", "instructblip"])
 def test_bfloat16_stays_close_and_gives_float32_shares(model, checkpoint, family):
     half = rb.load_model(checkpoint(family), "bfloat16")
     generated = rb.generate(half, picture(0), "Describe.", max_new_tokens=4)

@@ -158,6 +158,14 @@ def test_ids_equal_the_chat_templates(real, name, question):
     assert family.prompt_format.encode(question)[0] == tokenizer(text).input_ids
 
 
+@pytest.mark.parametrize("name", PROMPTS)
+def test_pixels_equal_those_of_the_processor_that_transformers_picks(real, name):
+    family, image = real(name), picture(0, 640, 427)
+    theirs = transformers.AutoImageProcessor.from_pretrained(family.folder, backend="pil")
+    ours = family.image_processor(image, return_tensors="np")["pixel_values"]
+    np.testing.assert_array_equal(ours, theirs(image, return_tensors="np")["pixel_values"])
+
+
 def test_qwen3_5_splits_words_by_its_own_pattern(real):
     family = real("qwen3_5")
     pattern = read(family.folder / "tokenizer_config.json")["pretokenize_regex"]
