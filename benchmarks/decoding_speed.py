@@ -1,4 +1,4 @@
-"""Captioning at LLaVA-1.5-7B's width in bfloat16: against transformers, and our own overheads."""
+"""Captioning at LLaVA-1.5-7B's width: against transformers, and our own overheads."""
 
 import dataclasses
 import re
@@ -15,6 +15,7 @@ from PIL import Image
 
 import rolebreak_jax as rb
 from benchmarks.common import clock, report, write_random_checkpoint
+from benchmarks.peers import DTYPE, PEER_DTYPE
 from rolebreak_jax.data.images import open_image
 from rolebreak_jax.detector import ProbeInfo
 from rolebreak_jax.extraction import programs
@@ -46,7 +47,7 @@ def throughput(model: Model, images: list[Image.Image]) -> None:
                     decoding.advance()
                 traces = [decoding.trace(index) for index in range(len(images))]
         jax.block_until_ready(decoding._state)
-    reference, ids = Reference(model.family, "bfloat16"), requests[0][1].prompt.ids
+    reference, ids = Reference(model.family, PEER_DTYPE.value), requests[0][1].prompt.ids
     reference.network.set_attn_implementation("sdpa")
     for batch, count in ((images[:1], 2), (images, TOKENS.value)):
         times: list[float] = []
@@ -138,7 +139,7 @@ def live(model: Model, images: list[Image.Image]) -> None:
 def main(_: Sequence[str]) -> None:
     folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{LAYERS.value}"
     write_random_checkpoint(METADATA.value, folder, LAYERS.value)
-    model = rb.load_model(folder, "bfloat16", unroll=True)
+    model = rb.load_model(folder, DTYPE.value, unroll=True)
     model.family.stop_ids = frozenset()  # Every caption runs to the same length.
     images = [open_image(path) for path in sorted(Path(IMAGES.value).iterdir())[: BATCH.value]]
     for part in PARTS.value:

@@ -1,4 +1,4 @@
-"""POPE extraction against two peers on torch, at a real model's width, in bfloat16."""
+"""POPE extraction against two peers on torch, at a real model's width."""
 
 import collections
 import tempfile
@@ -14,6 +14,7 @@ from absl import app, flags
 import rolebreak_jax as rb
 from benchmarks import peers
 from benchmarks.common import Clock, clock, pope_on, report, write_random_checkpoint
+from benchmarks.peers import DTYPE, PEER_DTYPE
 from rolebreak_jax.data.example import Benchmark, Example
 from rolebreak_jax.data.images import open_image
 from rolebreak_jax.extraction import work
@@ -31,12 +32,10 @@ SCRATCH = flags.DEFINE_string("scratch", "runs/benchmarks", "Keeps the random ch
 
 
 def product_peak() -> float:
-    """GFLOPS of a bare bfloat16 product of an MLP's size: the best of several."""
+    """GFLOPS of a bare product of an MLP's size: the best of several."""
     rng = np.random.default_rng(0)
     # Rows are padded as the model's are, or this would understate the peak.
-    x, weight = (
-        jnp.asarray(rng.random((n, 4128), np.float32), jnp.bfloat16) for n in (2048, 11008)
-    )
+    x, weight = (jnp.asarray(rng.random((n, 4128), np.float32), DTYPE.value) for n in (2048, 11008))
     product = jax.jit(
         lambda a, b: jnp.einsum("ti,oi->to", a, b, preferred_element_type=jnp.float32)
     )
@@ -62,8 +61,8 @@ def measure(folder: Path, benchmark: Benchmark) -> dict[str, float]:
 
     The ways take turns, and each keeps its best round: a machine's other work only ever adds time.
     """
-    model = rb.load_model(folder, "bfloat16")
-    reference, family = Reference(model.family, "bfloat16"), model.family
+    model = rb.load_model(folder, DTYPE.value)
+    reference, family = Reference(model.family, PEER_DTYPE.value), model.family
     by_image: dict[Path, list[Example]] = collections.defaultdict(list)
     for example in benchmark.examples:
         by_image[Path(IMAGES.value) / example.image_id].append(example)
@@ -113,7 +112,7 @@ def main(_: Sequence[str]) -> None:
     if len(results) == 2:
         (deep, first), (shallow, second) = sorted(results.items(), reverse=True)
         layer = {key: (first[key] - second[key]) / (deep - shallow) for key in first}
-        blocks = Model(folder, "bfloat16", {}).family.network.decoder.layers
+        blocks = Model(folder, DTYPE.value, {}).family.network.decoder.layers
         weights = sum(leaf.size for leaf in jax.tree.leaves(blocks)) / depth
         # Only the decoder's weight products on distinct tokens count as useful work.
         useful, peak = 2 * weights * first["tokens"] / layer["ours"] / 1e9, product_peak()

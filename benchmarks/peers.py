@@ -5,10 +5,20 @@ from typing import Any
 
 import numpy as np
 import torch
+from absl import flags
 from PIL import Image
 
 from rolebreak_jax.extraction.turns import Turn
+from rolebreak_jax.models.precision import DTYPES
 from rolebreak_jax.models.reference import Reference
+
+DTYPE = flags.DEFINE_enum("dtype", "bfloat16", DTYPES, "Our type.")
+PEER_DTYPE = flags.DEFINE_enum(
+    "peer_dtype",
+    "bfloat16",
+    DTYPES,
+    "The peers' type. On a CPU without bfloat16 instructions, torch is far faster in float32.",
+)
 
 
 def _pool(attentions: Sequence[Any], rows: Any, sources: np.ndarray) -> np.ndarray:
