@@ -36,7 +36,7 @@ def automatic_batch_size(model: Model, tokens: int, channels: Sequence[str], for
     """Images for each group of devices: a power of two that fits its memory."""
     family, devices, shapes = model.family, model.devices, channel_shapes(model)
     free = devices.capacity() - memory.weight_bytes(family, model.dtype, devices.slices)
-    budget = min(free // 2, _MOST_ON_A_CPU) if devices.all[0].platform == "cpu" else free * 3 // 4
+    budget = min(free // 2, _MOST_ON_A_CPU) if devices.on_cpu else free * 3 // 4
     wide = sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
     each = memory.working_bytes(family.decoder_config, model.dtype, devices.slices, tokens)
     fits = min(budget // (each + tokens * wide), _LARGEST_BATCH)

@@ -71,6 +71,8 @@ class Decoding:
             self._slot,
             bucket(self._slot + slots, per_doubling=16),
         )
+        if model.dtype == "bfloat16" and model.devices.on_cpu:
+            cache = model.devices.run(programs.to_float32, None, cache, None)
         self._rewinds = rewinds
         # Steps overwrite the recurrent state, and a rewind rebuilds it from this copy.
         self._origin = jax.tree.map(jnp.copy, programs.recurrent(cache)) if rewinds else {}

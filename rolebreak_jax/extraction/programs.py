@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from rolebreak_jax.models.decoder import Extension, append
 from rolebreak_jax.models.delta import DeltaState
 from rolebreak_jax.models.family import Network
+from rolebreak_jax.models.precision import unpack
 from rolebreak_jax.models.sequence import NONE, SELF, Cache, Tokens, Tree
 
 Readings = dict[str, jax.Array]
@@ -62,6 +63,12 @@ def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array
 
 def prefill(network: Network, evidence: jax.Array | None, tokens: Tokens, capacity: int) -> Cache:
     return network.decoder.prefill(tokens, evidence, capacity)
+
+
+def to_float32(_: None, cache: Cache, __: None) -> Cache:
+    """For decoding on a CPU, which copies a bfloat16 cache at every step, to read or write it."""
+    layers = jax.tree.map(lambda array: unpack(array).astype(jnp.float32), cache.layers)
+    return Cache(layers, cache.sources, cache.cells)
 
 
 def score(

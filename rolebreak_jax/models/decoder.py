@@ -12,7 +12,7 @@ from rolebreak_jax.models.attention import Attention, Channels, KeyValues
 from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.delta import GatedDeltaNet
 from rolebreak_jax.models.layers import Embedding, Linear, RMSNorm, activate, stacked
-from rolebreak_jax.models.precision import project
+from rolebreak_jax.models.precision import project, unpack
 from rolebreak_jax.models.sequence import NONE, Cache, Context, Tokens, Tree
 
 
@@ -184,6 +184,7 @@ def append(cache: Cache, added: Cache, slot: jax.Array) -> Cache:
     """Writes a chain of new tokens into the cache from `slot` on."""
 
     def write(old: jax.Array, new: jax.Array, axis: int) -> jax.Array:
+        new = new if new.dtype == old.dtype else unpack(new).astype(old.dtype)
         return jax.lax.dynamic_update_slice_in_dim(old, new, slot, axis)
 
     layers = tuple(

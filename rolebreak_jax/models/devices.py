@@ -47,6 +47,10 @@ class Devices:
         """The number of groups."""
         return len(self.all) // self.slices
 
+    @property
+    def on_cpu(self) -> bool:
+        return self.all[0].platform == "cpu"
+
     def sharding(self, path: str, shape: tuple[int, ...]) -> NamedSharding:
         axis = sliced_axis(path, shape, self.slices)
         return NamedSharding(
@@ -76,7 +80,7 @@ class Devices:
         Rows a multiple of 2 KiB apart fight over a few sets of a CPU's cache, which in JAX 0.10
         takes a third off the speed of a bfloat16 product.
         """
-        on_one_cpu = self.all[0].platform == "cpu" and self.slices == 1
+        on_one_cpu = self.on_cpu and self.slices == 1
         return 32 if on_one_cpu and dtype == "bfloat16" and width % 1024 == 0 else 0
 
     def split(self, batch: Any) -> Any:

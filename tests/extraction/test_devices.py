@@ -45,6 +45,7 @@ def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
         return jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), shapes)
 
     monkeypatch.setattr(Devices, "run", lower_instead)
+    monkeypatch.setattr(Devices, "on_cpu", False)
     image = "a dog." if model.family.reads_text else picture(0)
     rb.trace(model, image, "A dog?", "Yes")
     rb.generate(model, image, "A dog?", max_new_tokens=1)

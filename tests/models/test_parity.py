@@ -232,8 +232,10 @@ def test_a_broken_port_is_caught(model, monkeypatch, recompiling, fault):
 
 
 @pytest.mark.parametrize("family", ["llava", "qwen3_5", "instructblip"])
-def test_bfloat16_stays_close_and_gives_float32_shares(model, checkpoint, family):
+def test_bfloat16_stays_close_and_gives_float32_shares(model, checkpoint, monkeypatch, family):
     half = rb.load_model(checkpoint(family), "bfloat16")
+    # An accelerator decodes from a bfloat16 cache, and a CPU from a float32 one.
+    monkeypatch.setattr(devices.Devices, "on_cpu", family != "instructblip")
     generated = rb.generate(half, picture(0), "Describe.", max_new_tokens=4)
     ids = generated.token_ids[generated.sources == 3].tolist()
     exact = rb.trace(model(family), picture(0), "Describe.", ids)
