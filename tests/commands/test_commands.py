@@ -45,6 +45,23 @@ def test_the_pure_functions_load_without_transformers_or_datasets():
     assert status == 0, errors
 
 
+WITHOUT_TORCH = """
+import logging, sys
+sys.modules["torch"] = None
+import rolebreak_jax as rb
+rb.load_model
+logging.getLogger("transformers").warning("Another warning")
+"""
+
+
+def test_the_library_does_not_say_that_models_need_torch(monkeypatch):
+    monkeypatch.setenv("TRANSFORMERS_VERBOSITY", "warning")
+    status, _, errors = finish(start(["-c", WITHOUT_TORCH]))
+    assert status == 0, errors
+    assert "PyTorch" not in errors
+    assert "Another warning" in errors
+
+
 def test_check_counts_the_real_files(command, shared):
     pope = ",".join(map(str, sorted((shared / "data/pope").glob("coco_pope_*.json"))))
     amber = f"{shared}/data/amber/annotations.json,{shared}/data/amber/query/query_all.json"
