@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.special import expit
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
 
 from rolebreak_jax.detector.calibration import false_alarm_cut, fit_sigmoid
 from rolebreak_jax.experiments import calibrate as calibration
@@ -20,12 +20,13 @@ def test_the_sigmoid_is_scikit_learns():
     rng = np.random.default_rng(0)
     inputs = rng.normal(3, 12, (400, 1))
     labels = (rng.random(400) < expit(inputs[:, 0] / 5 - 2)).astype(int)
-    model = LogisticRegression().fit(inputs, labels)
+    # Where a model has probabilities, scikit-learn 1.10 takes logits from them, clipped at 36.
+    model = LinearSVC().fit(inputs, labels)
     model.coef_[:], model.intercept_[:] = 1, 0
     expected = CalibratedClassifierCV(FrozenEstimator(model)).fit(inputs, labels)
     slope, intercept = fit_sigmoid(inputs[:, 0], labels)
     found = expit(slope * inputs[:, 0] + intercept)
-    np.testing.assert_allclose(found, expected.predict_proba(inputs)[:, 1], atol=1e-3)
+    np.testing.assert_allclose(found, expected.predict_proba(inputs)[:, 1], atol=1e-5)
 
 
 def test_a_probe_that_ranks_backwards_gets_the_base_rate_and_a_note():
