@@ -14,11 +14,11 @@ from sklearn.preprocessing import StandardScaler
 import rolebreak_jax as rb
 from benchmarks.common import clock, peak_bytes, report
 from rolebreak_jax.analysis.analyze import analyze
-from rolebreak_jax.detector.logistic import fit_logistic
 from rolebreak_jax.experiments.splits import cross_validation_splits
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Rows
 from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.method.logistic import fit_logistic
 
 IMAGES = flags.DEFINE_integer("images", 500, "Each has 36 rows, as in POPE.")
 LAYERS = flags.DEFINE_integer("layers", 32, "The model's depth.")

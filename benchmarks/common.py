@@ -18,11 +18,11 @@ import ml_dtypes
 import numpy as np
 import safetensors.numpy
 
-from rolebreak_jax.data.benchmarks import load_benchmark
-from rolebreak_jax.data.example import Benchmark
-from rolebreak_jax.models.checkpoint import ModelFiles
-from rolebreak_jax.models.loading import read_family
-from rolebreak_jax.models.weights import expected_shapes
+from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.data.benchmarks.load import load_benchmark
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.weights import expected_shapes
+from rolebreak_jax.models.model import read_family
 
 _INDEX = "model.safetensors.index.json"
 _COMPILE_EVENTS = (

@@ -16,13 +16,13 @@ from PIL import Image
 import rolebreak_jax as rb
 from benchmarks.common import clock, report, write_random_checkpoint
 from benchmarks.peers import DTYPE, PEER_DTYPE
-from rolebreak_jax.data.images import open_image
-from rolebreak_jax.detector import ProbeInfo
-from rolebreak_jax.extraction import programs
-from rolebreak_jax.extraction.decoding import Decoding, decode
-from rolebreak_jax.extraction.rows import NARROW_CHANNELS
-from rolebreak_jax.extraction.tracing import make_request
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.data.formats.images import open_image
+from rolebreak_jax.engine import programs
+from rolebreak_jax.engine.channels import NARROW_CHANNELS
+from rolebreak_jax.engine.decoding import Decoding, decode
+from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.method import ProbeInfo
+from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")

@@ -15,11 +15,11 @@ import rolebreak_jax as rb
 from benchmarks import peers
 from benchmarks.common import Clock, clock, pope_on, report, write_random_checkpoint
 from benchmarks.peers import DTYPE, PEER_DTYPE
-from rolebreak_jax.data.example import Benchmark, Example
-from rolebreak_jax.data.images import open_image
+from rolebreak_jax.data.benchmarks.example import Benchmark, Example
+from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.extraction import work
 from rolebreak_jax.extraction.extract import Settings, extract
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")

@@ -8,8 +8,8 @@ import torch
 from absl import flags
 from PIL import Image
 
-from rolebreak_jax.extraction.turns import Turn
-from rolebreak_jax.models.precision import DTYPES
+from rolebreak_jax.engine.turns import Turn
+from rolebreak_jax.models.nn.precision import DTYPES
 from rolebreak_jax.models.reference import Reference
 
 DTYPE = flags.DEFINE_enum("dtype", "bfloat16", DTYPES, "Our type.")

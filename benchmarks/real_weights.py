@@ -16,7 +16,7 @@ from absl import app, flags
 
 import rolebreak_jax as rb
 from benchmarks.common import clock, report
-from rolebreak_jax.data.benchmarks import load_benchmark
+from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.models.reference import Reference
 
 MODEL = flags.DEFINE_string(

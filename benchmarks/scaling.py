@@ -16,18 +16,18 @@ from PIL import Image
 import rolebreak_jax as rb
 from benchmarks.common import clock, peak_bytes, report
 from rolebreak_jax import demo
-from rolebreak_jax.data.benchmarks import load_benchmark
-from rolebreak_jax.data.example import Benchmark
+from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.demo.datasets import write_datasets
-from rolebreak_jax.extraction import programs
+from rolebreak_jax.engine import programs
 from rolebreak_jax.extraction.extract import Settings, extract
 from rolebreak_jax.models import memory
-from rolebreak_jax.models.checkpoint import ModelFiles
 from rolebreak_jax.models.devices import Devices
-from rolebreak_jax.models.family import Family
-from rolebreak_jax.models.layers import is_parameter
-from rolebreak_jax.models.loading import Model, read_family
-from rolebreak_jax.models.precision import stored_type
+from rolebreak_jax.models.families.family import Family
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import Model, read_family
+from rolebreak_jax.models.nn.layers import is_parameter
+from rolebreak_jax.models.nn.precision import stored_type
 
 LLAVA = flags.DEFINE_string("llava", "llava-hf/llava-1.5-7b-hf", "Has the config and tokenizer.")
 QWEN = flags.DEFINE_string("qwen", "Qwen/Qwen3-VL-8B-Instruct", "Has the config and tokenizer.")

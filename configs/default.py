@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from rolebreak_jax.data.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
 
 # Name: (type, default, help).
 SETTINGS: dict[str, tuple[type, object, str]] = {

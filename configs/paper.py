@@ -8,8 +8,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from rolebreak_jax.configs import default
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.rows import WIDE_CHANNELS
 
 MODELS = {
     "llava_7b": "llava-hf/llava-1.5-7b-hf",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from rolebreak_jax import pipeline
-from rolebreak_jax.data.check import check_benchmark
+from rolebreak_jax.data.benchmarks.check import check_benchmark
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.terminal import show_counts
 

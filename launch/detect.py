@@ -35,7 +35,7 @@ def define_flags() -> None:
 
 def main(_: Sequence[str]) -> None:
     from rolebreak_jax.detection import api, batch, scoring
-    from rolebreak_jax.detector import load_probe
+    from rolebreak_jax.method import load_probe
 
     config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
     options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}

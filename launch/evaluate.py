@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.launch import runner, settings
-from rolebreak_jax.report.tables import show_results
+from rolebreak_jax.report.result_tables import show_results
 
 
 def define_flags() -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from rolebreak_jax import pipeline
-from rolebreak_jax.data.evidence import Images, Passages
+from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
 
@@ -29,9 +29,9 @@ def main(_: Sequence[str]) -> None:
     except ValueError as error:
         given = ",".join(FLAGS.false_alarm_rates)
         raise RoleBreakError(f"--false_alarm_rates takes fractions, not {given}.") from error
-    from rolebreak_jax.experiments.guided import guide
+    from rolebreak_jax.experiments.rollback_trial import guide
     from rolebreak_jax.report.detection_figures import write_trade_off
-    from rolebreak_jax.report.guided import show_guided
+    from rolebreak_jax.report.rollback_table import show_guided
 
     results = guide(
         lambda probe: pipeline.open_model(config, probe, unroll=True),

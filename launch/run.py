@@ -6,7 +6,7 @@ from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.configs.default import SETTINGS
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.analysis_tables import show_analysis
-from rolebreak_jax.report.tables import show_results
+from rolebreak_jax.report.result_tables import show_results
 
 
 def define_flags() -> None:

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from PIL import Image
 
 from rolebreak_jax.configs import default, paper
-from rolebreak_jax.data.images import open_image
+from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.pipeline import PROMPT_OPTIONS
 

@@ -8,43 +8,43 @@ __version__ = "0.1.0"
 # Resolved on first use, so that the pure functions load without transformers or datasets.
 _MODULE_OF = {
     "RoleBreakError": "errors",
-    "ilr": "detector",
-    "fit_role": "detector",
-    "role_break": "detector",
-    "fit_probe": "detector",
-    "predict": "detector",
-    "explain": "detector",
-    "save_probe": "detector",
-    "load_probe": "detector",
-    "load_model": "models.loading",
-    "trace": "extraction.tracing",
-    "generate": "extraction.tracing",
+    "ilr": "method",
+    "fit_role": "method",
+    "role_break": "method",
+    "fit_probe": "method",
+    "predict": "method",
+    "explain": "method",
+    "save_probe": "method",
+    "load_probe": "method",
+    "load_model": "models.model",
+    "trace": "engine.tracing",
+    "generate": "engine.tracing",
     "load_features": "extraction.features",
-    "find_mentions": "data.chair",
+    "find_mentions": "data.benchmarks.chair",
     "detect": "detection.api",
     "stream": "detection.api",
-    "pool_attention": "models.allocation",
+    "pool_attention": "method.sources",
 }
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
-    from rolebreak_jax.data.chair import find_mentions as find_mentions
+    from rolebreak_jax.data.benchmarks.chair import find_mentions as find_mentions
     from rolebreak_jax.detection.api import detect as detect
     from rolebreak_jax.detection.api import stream as stream
-    from rolebreak_jax.detector import explain as explain
-    from rolebreak_jax.detector import fit_probe as fit_probe
-    from rolebreak_jax.detector import fit_role as fit_role
-    from rolebreak_jax.detector import ilr as ilr
-    from rolebreak_jax.detector import load_probe as load_probe
-    from rolebreak_jax.detector import predict as predict
-    from rolebreak_jax.detector import role_break as role_break
-    from rolebreak_jax.detector import save_probe as save_probe
+    from rolebreak_jax.engine.tracing import generate as generate
+    from rolebreak_jax.engine.tracing import trace as trace
     from rolebreak_jax.errors import RoleBreakError as RoleBreakError
     from rolebreak_jax.extraction.features import load_features as load_features
-    from rolebreak_jax.extraction.tracing import generate as generate
-    from rolebreak_jax.extraction.tracing import trace as trace
-    from rolebreak_jax.models.allocation import pool_attention as pool_attention
-    from rolebreak_jax.models.loading import load_model as load_model
+    from rolebreak_jax.method import explain as explain
+    from rolebreak_jax.method import fit_probe as fit_probe
+    from rolebreak_jax.method import fit_role as fit_role
+    from rolebreak_jax.method import ilr as ilr
+    from rolebreak_jax.method import load_probe as load_probe
+    from rolebreak_jax.method import predict as predict
+    from rolebreak_jax.method import role_break as role_break
+    from rolebreak_jax.method import save_probe as save_probe
+    from rolebreak_jax.method.sources import pool_attention as pool_attention
+    from rolebreak_jax.models.model import load_model as load_model
 
 
 def __getattr__(name: str) -> Any:

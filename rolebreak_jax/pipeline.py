@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
-from rolebreak_jax.data.benchmarks import load_benchmark
-from rolebreak_jax.data.example import Benchmark
+from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.data.benchmarks.load import load_benchmark
 
 if TYPE_CHECKING:
-    from rolebreak_jax.detector import Probe
-    from rolebreak_jax.models.loading import Model
+    from rolebreak_jax.method import Probe
+    from rolebreak_jax.models.model import Model
 
 PROMPT_OPTIONS = ("system_prompt", "preprocessing", "max_pixels", "passage_intro")
 
@@ -32,7 +32,7 @@ def open_model(
     config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False, **preferred: Any
 ) -> "Model":
     """Prompt options that the config leaves open are the probe's, or else the preferred ones."""
-    from rolebreak_jax.models.loading import Model
+    from rolebreak_jax.models.model import Model
 
     options = {name: config[name] for name in PROMPT_OPTIONS if config[name] is not None}
     info = probe and probe.info

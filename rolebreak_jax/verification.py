@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rolebreak_jax.data.images import open_image
+from rolebreak_jax.data.formats.images import open_image
+from rolebreak_jax.engine.tracing import ImageLike, generate, trace
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.tracing import ImageLike, generate, trace
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.method.sources import SELF
+from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference, import_torch
 
 # Allocations, log-probabilities. In bfloat16 the two libraries round in different places.
@@ -38,12 +39,12 @@ def verify(
     evidence: Any = image if model.family.reads_text else open_image(image)
     if response is None:
         decoded = generate(model, evidence, prompt, max_new_tokens)
-        ids = decoded.token_ids[decoded.sources == 3]
+        ids = decoded.token_ids[decoded.sources == SELF]
         traces = [decoded, trace(model, evidence, prompt, ids.tolist())]
     else:
         traces = [trace(model, evidence, prompt, response)]
     ours = traces[0]
-    ids = ours.token_ids[ours.sources == 3]
+    ids = ours.token_ids[ours.sources == SELF]
     if not len(ids):
         raise RoleBreakError("The response is empty, so there is nothing to compare.")
     del model.network

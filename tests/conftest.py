@@ -11,6 +11,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OMP_NUM_THREADS"] = "1"
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+_SMALL_MODELS = ("models", "engine", "extraction")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,7 +25,7 @@ def _quick_compiling(request):
     """The small models' tests spend their time compiling, and run for an instant."""
     import jax
 
-    quick = request.path.parent.name in ("models", "extraction")
+    quick = request.path.relative_to(Path(__file__).parent).parts[0] in _SMALL_MODELS
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
 

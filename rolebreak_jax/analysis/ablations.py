@@ -6,19 +6,11 @@ import os
 
 from rolebreak_jax.analysis import transforms
 from rolebreak_jax.analysis.finding1 import layer_pooled, source_share
-from rolebreak_jax.analysis.study import (
-    MARGIN,
-    READABLE,
-    SOURCES,
-    Section,
-    Study,
-    Variant,
-    aurocs,
-    conclude,
-)
+from rolebreak_jax.analysis.study import MARGIN, READABLE, Section, Study, Variant, aurocs, conclude
 from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.experiments.networks import Mlp
 from rolebreak_jax.experiments.neural import Neural
+from rolebreak_jax.method.sources import SOURCES
 
 # As fractions of the depth.
 LAYER_RANGES = {

@@ -13,12 +13,12 @@ from etils import epath
 from rolebreak_jax import __version__, storage
 from rolebreak_jax.analysis.catalogue import ANALYSES, Analysis, choose
 from rolebreak_jax.analysis.study import NotApplicableError, Section, Study
-from rolebreak_jax.detector.checks import check_settings
-from rolebreak_jax.detector.role import EPS
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds
 from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.method.checks import check_settings
+from rolebreak_jax.method.role import EPS
 from rolebreak_jax.report.analysis_page import write_report
 
 FORMAT_VERSION = 1

@@ -5,7 +5,6 @@ import numpy as np
 from rolebreak_jax.analysis.bins import quantile_edges
 from rolebreak_jax.analysis.clusters import find_clusters, matched_deviations
 from rolebreak_jax.analysis.study import (
-    SOURCES,
     NotApplicableError,
     Section,
     Study,
@@ -14,6 +13,7 @@ from rolebreak_jax.analysis.study import (
     listed,
 )
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.method.sources import SOURCES
 
 _POSITION_BINS = 10
 # How far the silhouette must exceed that of a cloud with no clusters.

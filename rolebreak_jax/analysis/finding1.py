@@ -9,7 +9,6 @@ from rolebreak_jax.analysis.directions import chance_margin, signed_auroc
 from rolebreak_jax.analysis.study import (
     MARGIN,
     READABLE,
-    SOURCES,
     NotApplicableError,
     Section,
     Study,
@@ -18,9 +17,10 @@ from rolebreak_jax.analysis.study import (
     conclude,
     listed,
 )
-from rolebreak_jax.detector.checks import check_finite
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.method import Method
+from rolebreak_jax.method.checks import check_finite
+from rolebreak_jax.method.sources import SOURCES
 
 POSITION_BINS = 5
 _LAYER_BANDS = 4

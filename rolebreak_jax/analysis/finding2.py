@@ -11,7 +11,6 @@ from rolebreak_jax.analysis.effects import (
 )
 from rolebreak_jax.analysis.stability import heterogeneity, split_half_stability
 from rolebreak_jax.analysis.study import (
-    SOURCES,
     NotApplicableError,
     Section,
     Study,
@@ -20,6 +19,7 @@ from rolebreak_jax.analysis.study import (
     listed,
 )
 from rolebreak_jax.experiments.splits import hold_out
+from rolebreak_jax.method.sources import SOURCES
 
 # With fewer, a half has so few sign patterns that the null cannot reach the significance level.
 _LEAST_IMAGES = 16

@@ -9,7 +9,6 @@ import numpy as np
 
 from rolebreak_jax import progress
 from rolebreak_jax.analysis.transforms import Residuals, Transform
-from rolebreak_jax.detector.role import BALANCE_NOISE, ilr
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import splits as splitting
 from rolebreak_jax.experiments.learners import Linear, Transformed
@@ -17,8 +16,8 @@ from rolebreak_jax.experiments.method import Method, check_splits, score_splits
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.summary import summarise
 from rolebreak_jax.extraction.features import Features
+from rolebreak_jax.method.role import BALANCE_NOISE, ilr
 
-SOURCES = ("sys", "img", "txt", "slf")
 # Two AUROCs this close count as equal. It is the paper's own margin.
 MARGIN = 0.01
 # Below this AUROC, a probe reads too little for a claim about what it reads to hold.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rolebreak_jax.analysis.groups import ratio
-from rolebreak_jax.detector.logistic import moments
+from rolebreak_jax.method.logistic import moments
 
 Transform = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 

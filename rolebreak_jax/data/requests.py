@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from PIL import Image
 
-from rolebreak_jax.data import records
-from rolebreak_jax.data.evidence import IMAGE_SUFFIXES, Images, image_name
+from rolebreak_jax.data.formats import records
+from rolebreak_jax.data.formats.evidence import IMAGE_SUFFIXES, Images, image_name
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.storage import PathLike, as_path
 

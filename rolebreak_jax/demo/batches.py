@@ -23,8 +23,9 @@ from rolebreak_jax.demo.scenes import (
     scenes,
 )
 from rolebreak_jax.demo.sprites import PAINTS
-from rolebreak_jax.models.family import Evidence, Family
-from rolebreak_jax.models.sequence import NONE, TEXT, Tokens, Tree
+from rolebreak_jax.method.sources import TEXT
+from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.nn.sequence import NONE, Tokens, Tree
 
 # What the tower learns to say of each patch: the setting, and the category, colour, count and
 # place of the group that it shows most of. For those four, 0 means that it shows none.

@@ -12,7 +12,7 @@ import transformers
 from rolebreak_jax import storage
 from rolebreak_jax.demo.dialogues import STOCK_PHRASES, dialogues
 from rolebreak_jax.demo.scenes import scenes
-from rolebreak_jax.models.llava import VICUNA_SYSTEM_PROMPT
+from rolebreak_jax.models.families.llava import VICUNA_SYSTEM_PROMPT
 
 GRID = 6  # Patches along each side of the image.
 _PATCH = 12

@@ -4,7 +4,7 @@ import dataclasses
 import random
 from collections.abc import Iterator
 
-from rolebreak_jax.data.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
 from rolebreak_jax.demo import wording
 from rolebreak_jax.demo.scenes import PLACES, Scene, choose_category
 

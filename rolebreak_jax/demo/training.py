@@ -19,15 +19,15 @@ from rolebreak_jax import storage
 from rolebreak_jax.demo import batches
 from rolebreak_jax.demo.blueprint import write_blueprint
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models import weights
-from rolebreak_jax.models.checkpoint import ModelFiles
-from rolebreak_jax.models.decoder import Decoder
-from rolebreak_jax.models.family import Family, Network
-from rolebreak_jax.models.layers import MLP, Linear, ModuleT, is_parameter
-from rolebreak_jax.models.llava import LlavaEncoder
-from rolebreak_jax.models.loading import read_family
-from rolebreak_jax.models.sequence import NONE
-from rolebreak_jax.models.vision import ClipTower
+from rolebreak_jax.models.families.family import Family, Network
+from rolebreak_jax.models.families.llava import LlavaEncoder
+from rolebreak_jax.models.loading import weights
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import read_family
+from rolebreak_jax.models.nn.decoder import Decoder
+from rolebreak_jax.models.nn.layers import MLP, Linear, ModuleT, is_parameter
+from rolebreak_jax.models.nn.sequence import NONE
+from rolebreak_jax.models.towers.vision import ClipTower
 
 _REPORT_EVERY = 100
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.scoring import Detection, ScoredSpan, Scorer
-from rolebreak_jax.detector import Probe
+from rolebreak_jax.engine.tracing import ImageLike, make_request, trace
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.tracing import ImageLike, make_request, trace
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.method import Probe
+from rolebreak_jax.models.model import Model
 
 
 class Stream:

@@ -11,14 +11,14 @@ from rolebreak_jax import progress, storage
 from rolebreak_jax.data.requests import Request
 from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.scoring import Detection, Scorer
+from rolebreak_jax.engine import batching, turns
+from rolebreak_jax.engine.decoding import decoded_length
+from rolebreak_jax.engine.forcing import force
+from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.turns import Trace, Turn
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import batching, turns
-from rolebreak_jax.extraction.decoding import decoded_length
-from rolebreak_jax.extraction.forcing import force
-from rolebreak_jax.extraction.packing import pack
-from rolebreak_jax.extraction.turns import Trace, Turn
-from rolebreak_jax.models.family import Evidence
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.families.family import Evidence
+from rolebreak_jax.models.model import Model
 
 _REQUESTS_PER_DEVICE = 64  # Held in memory at once.
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.detection.scoring import ScoredSpan, Scorer
+from rolebreak_jax.engine.decoding import Decoding, Request
+from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.decoding import Decoding, Request
-from rolebreak_jax.extraction.turns import Trace
 from rolebreak_jax.extraction.units import token_range
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.model import Model
 
 # The best of 0, 0.1, 0.3, 0.5 and 0.7 for the demo model, on other scenes than the demo's.
 PLAUSIBILITY = 0.5

@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 from scipy.special import expit
 
-from rolebreak_jax.data.chair import Lexicon
-from rolebreak_jax.data.questions import with_instruction
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.benchmarks.questions import with_instruction
 from rolebreak_jax.detection.segments import UNIT_OF_PROBE, Segment, find_segments
-from rolebreak_jax.detector import Probe, check_compatible
-from rolebreak_jax.detector.probe import Explanation, explain, logits
+from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.turns import Trace
 from rolebreak_jax.extraction.units import at_unit, token_range
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.method import Probe, check_compatible
+from rolebreak_jax.method.probe import Explanation, explain, logits
+from rolebreak_jax.models.model import Model
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

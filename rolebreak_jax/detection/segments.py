@@ -3,7 +3,7 @@
 import dataclasses
 import re
 
-from rolebreak_jax.data.chair import Lexicon
+from rolebreak_jax.data.benchmarks.chair import Lexicon
 
 # What a probe of each training unit is applied to in free text.
 UNIT_OF_PROBE = {"answer": "answer", "mention": "mention", "span": "sentence"}

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from rolebreak_jax.detector.role import EPS, ilr
 from rolebreak_jax.experiments.learners import Linear, categorical, untrained
 from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.experiments.networks import Mlp, VibProbe
 from rolebreak_jax.experiments.neural import Neural
 from rolebreak_jax.experiments.plus import plus_inputs, tuned
 from rolebreak_jax.extraction.features import Features
+from rolebreak_jax.method.role import EPS, ilr
+from rolebreak_jax.method.sources import IMAGE, SELF
 
-_IMG, _SLF = 1, 3
 # Later mentions are too rare to tell apart.
 _LAST_ORDER = 15
 
@@ -51,8 +51,8 @@ def meta_token_inputs(f: Features) -> np.ndarray:
         1 - top + second,
         f.first_top_logprobs[:, 0] - f.first_logprobs,
     ]
-    image_tokens = np.maximum(f.source_counts[:, _IMG, None], 1).astype(np.float32)
-    attention = f.allocations[..., _IMG].reshape(len(f), -1) / image_tokens
+    image_tokens = np.maximum(f.source_counts[:, IMAGE, None], 1).astype(np.float32)
+    attention = f.allocations[..., IMAGE].reshape(len(f), -1) / image_tokens
     return np.concatenate([np.stack(statistics, axis=1), attention], axis=1, dtype=np.float32)
 
 
@@ -62,15 +62,15 @@ def svar_layers(layers: int) -> slice:
 
 
 def svar_score(f: Features) -> np.ndarray:
-    shares = f.allocations[:, svar_layers(f.allocations.shape[1]), :, _IMG]
+    shares = f.allocations[:, svar_layers(f.allocations.shape[1]), :, IMAGE]
     return -shares.mean(axis=2, dtype=float).sum(axis=1)
 
 
 def lookback_ratios(f: Features) -> np.ndarray:
     """Each head's mean weight on a prompt token, over that plus its mean on a response token."""
     counts = f.source_counts[:, None, None].astype(np.float32)
-    prompt = f.allocations[..., :_SLF].sum(-1) / counts[..., :_SLF].sum(-1)
-    return prompt / (prompt + f.allocations[..., _SLF] / counts[..., _SLF])
+    prompt = f.allocations[..., :SELF].sum(-1) / counts[..., :SELF].sum(-1)
+    return prompt / (prompt + f.allocations[..., SELF] / counts[..., SELF])
 
 
 def object_prior_inputs(f: Features) -> np.ndarray:
@@ -91,7 +91,7 @@ def all_methods(eps: float = EPS, C: float = 1.0) -> dict[str, Method]:
         Method("avg_ent", lambda f: f.next_entropies, untrained),
         Method("predictive_entropy", lambda f: f.entropies, untrained),
         Method("svar", svar_score, untrained),
-        Method("pas", lambda f: f.allocations[:, 0, :, _SLF].mean(1, dtype=float), untrained),
+        Method("pas", lambda f: f.allocations[:, 0, :, SELF].mean(1, dtype=float), untrained),
         Method("answer_identity", lambda f: f.answers, Linear(), units=("answer",), control=True),
         Method(
             "object_prior",

@@ -10,8 +10,6 @@ from rich import progress
 from rich.console import Console
 
 from rolebreak_jax import __version__, storage
-from rolebreak_jax.detector.checks import check_settings
-from rolebreak_jax.detector.role import EPS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
@@ -22,6 +20,8 @@ from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
 from rolebreak_jax.experiments.summary import summarise, summarise_part
 from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.method.checks import check_settings
+from rolebreak_jax.method.role import EPS
 
 _NOT_REACHED = "The evaluation stopped before this method. Run `rolebreak evaluate` again."
 

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import OneHotEncoder
 
-from rolebreak_jax.detector.logistic import fit_logistic, moments
-from rolebreak_jax.detector.role import BALANCE_NOISE
-from rolebreak_jax.detector.sweeps import spread
 from rolebreak_jax.experiments.method import Dataset, Learner, Scored
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.method.logistic import fit_logistic, moments
+from rolebreak_jax.method.role import BALANCE_NOISE
+from rolebreak_jax.method.sweeps import spread
 
 
 def untrained(data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rolebreak_jax.detector.checks import check_both_classes
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.features import Features, WideChannel
-from rolebreak_jax.extraction.rows import WIDE_CHANNELS
+from rolebreak_jax.method.checks import check_both_classes
 
 _UNIT_NAMES = {"answer": "yes/no answers", "mention": "object mentions", "span": "labelled spans"}
 

@@ -12,10 +12,10 @@ import optax
 from flax import nnx
 from sklearn.metrics import roc_auc_score
 
-from rolebreak_jax.detector.logistic import moments
-from rolebreak_jax.detector.sweeps import spread
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split, hold_out
+from rolebreak_jax.method.logistic import moments
+from rolebreak_jax.method.sweeps import spread
 
 # A subset's inputs are read once if they fit in this, and for every batch otherwise.
 _CACHE_BYTES = 1 << 30

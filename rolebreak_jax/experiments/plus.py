@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GroupKFold
 
-from rolebreak_jax.detector.logistic import LogisticFits, fit_logistic, moments
-from rolebreak_jax.detector.role import BALANCE_NOISE, ilr
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.method.logistic import LogisticFits, fit_logistic, moments
+from rolebreak_jax.method.role import BALANCE_NOISE, ilr
 
 # Each value is fitted on three folds and on all the rows: sixteen fits, one batch of the solver.
 C_GRID = (0.001, 0.01, 0.1, 1.0)

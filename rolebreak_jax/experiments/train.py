@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from rolebreak_jax import __version__, storage
-from rolebreak_jax.detector import Probe, ProbeInfo, fit_probe, load_probe, save_probe
-from rolebreak_jax.detector.calibration import check_rate
-from rolebreak_jax.detector.checks import check_both_classes, check_settings
-from rolebreak_jax.detector.probe import logits
-from rolebreak_jax.detector.role import EPS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.answers import own_answers
-from rolebreak_jax.experiments.calibrate import Sample, calibrate, measure
 from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.metrics import ranking_metrics
 from rolebreak_jax.experiments.plus import fit_tuned, plus_inputs, token_statistics
+from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
 from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.method import Probe, ProbeInfo, fit_probe, load_probe, save_probe
+from rolebreak_jax.method.calibration import check_rate
+from rolebreak_jax.method.checks import check_both_classes, check_settings
+from rolebreak_jax.method.probe import logits
+from rolebreak_jax.method.role import EPS
 
 FALSE_ALARM_RATE = 0.05
 # Of the training images. That makes as many as there are test images.

@@ -9,17 +9,19 @@ from absl import logging
 from PIL import Image
 
 from rolebreak_jax import hosts, progress, storage
-from rolebreak_jax.data.chair import Lexicon
-from rolebreak_jax.data.check import benchmark_digest, check_benchmark
-from rolebreak_jax.data.example import Benchmark, Example
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.benchmarks.check import benchmark_digest, check_benchmark
+from rolebreak_jax.data.benchmarks.example import Benchmark, Example
+from rolebreak_jax.engine import batching, turns
+from rolebreak_jax.engine.channels import NARROW_CHANNELS, WIDE_CHANNELS
+from rolebreak_jax.engine.decoding import decode, decoded_length
+from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import batching, turns, units, work
-from rolebreak_jax.extraction.decoding import decode, decoded_length
-from rolebreak_jax.extraction.forcing import force
+from rolebreak_jax.extraction import units, work
 from rolebreak_jax.extraction.manifest import Manifest
-from rolebreak_jax.extraction.rows import NARROW_CHANNELS, WIDE_CHANNELS, Response
+from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.extraction.store import DamagedShardError, Store
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.model import Model
 
 # Part of the store's format: a resumed run must cut its shards at the same images.
 _IMAGES_PER_SHARD = 16

@@ -8,9 +8,10 @@ import numpy as np
 from etils import epath
 
 from rolebreak_jax import storage
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.manifest import Manifest
-from rolebreak_jax.extraction.rows import WIDE_CHANNELS, Response, Rows
+from rolebreak_jax.extraction.rows import Response, Rows
 from rolebreak_jax.extraction.store import Store
 
 

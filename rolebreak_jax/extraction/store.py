@@ -17,9 +17,10 @@ import pyarrow.parquet as pq
 from etils import epath
 
 from rolebreak_jax import storage
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.extraction.manifest import Manifest, read_manifest
-from rolebreak_jax.extraction.rows import WIDE_CHANNELS, Response, Rows
+from rolebreak_jax.extraction.rows import Response, Rows
 
 _NOTES_KEY = b"rolebreak"
 _READ_ERRORS = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)

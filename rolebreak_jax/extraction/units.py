@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rolebreak_jax.data.example import Example, Span
+from rolebreak_jax.data.benchmarks.example import Example, Span
+from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.rows import Rows
-from rolebreak_jax.extraction.turns import Trace
 
 SCORED_TOKENS = ("last", "first", "mean")
 ANSWERS = {"Yes": True, "No": False}

@@ -4,14 +4,15 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from rolebreak_jax.data.chair import Lexicon
-from rolebreak_jax.data.example import Example, Span
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.benchmarks.example import Example, Span
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.packing import Pack, pack
+from rolebreak_jax.engine.turns import Trace, Turn
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import turns, units
-from rolebreak_jax.extraction.packing import Pack, pack
+from rolebreak_jax.extraction import units
 from rolebreak_jax.extraction.rows import Response
-from rolebreak_jax.extraction.turns import Trace, Turn
-from rolebreak_jax.models.family import Evidence, Family
+from rolebreak_jax.models.families.family import Evidence, Family
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

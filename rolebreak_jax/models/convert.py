@@ -11,10 +11,10 @@ import huggingface_hub
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.models.checkpoint import ModelFiles
-from rolebreak_jax.models.loading import Model, checkpoint_naming, read_family
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.weights import Rules, expected_shapes, rewrite
+from rolebreak_jax.models.model import Model, checkpoint_naming, read_family
 from rolebreak_jax.models.reference import import_torch
-from rolebreak_jax.models.weights import Rules, expected_shapes, rewrite
 
 Piece = dict[str, Any]  # Torch tensors by name, mapped from disk rather than read.
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.devices import Devices, sliced_axis
-from rolebreak_jax.models.family import Family
-from rolebreak_jax.models.layers import is_parameter, path_name
-from rolebreak_jax.models.precision import stored_type
+from rolebreak_jax.models.families.family import Family
+from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
+from rolebreak_jax.models.nn.layers import is_parameter, path_name
+from rolebreak_jax.models.nn.precision import stored_type
 
 
 def weight_bytes(family: Family, dtype: str, slices: int) -> int:

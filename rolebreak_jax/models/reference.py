@@ -7,8 +7,8 @@ import transformers
 from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.family import Family
-from rolebreak_jax.models.minigpt4 import TOWER_EPS
+from rolebreak_jax.models.families.family import Family
+from rolebreak_jax.models.families.minigpt4 import TOWER_EPS
 
 
 def import_torch(purpose: str) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rolebreak_jax.report.analysis_tables import SOURCES, SPACES, STATISTICS, TRENDS, band_name
+from rolebreak_jax.method.sources import SOURCES
+from rolebreak_jax.report.analysis_tables import SPACES, STATISTICS, TRENDS, band_name
 from rolebreak_jax.report.plots import (
     BLUE,
     GREY,

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rolebreak_jax import storage
+from rolebreak_jax.method.sources import SOURCES
 from rolebreak_jax.report.table_formats import Table
 from rolebreak_jax.report.terminal import say
 
-SOURCES = ("sys", "img", "txt", "slf")
 SPACES = {"source": "Source coordinates", "ilr": "ILR coordinates"}
 STATISTICS = {"t_cos": "T_cos: cosine of the halves' effects", "c_10": "C_10: top heads' energy"}
 TRENDS = {"raw": "As measured", "detrended": "Position trend removed"}

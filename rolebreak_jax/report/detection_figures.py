@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rolebreak_jax import storage
-from rolebreak_jax.detector import Probe
+from rolebreak_jax.method import Probe
 from rolebreak_jax.report import plots
 
 _MAIN: dict[str, Any] = {"color": plots.BLUE, "marker": "o"}

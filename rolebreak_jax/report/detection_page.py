@@ -9,7 +9,7 @@ from PIL import Image
 
 from rolebreak_jax import storage
 from rolebreak_jax.detection.scoring import Detection, ScoredSpan
-from rolebreak_jax.detector.probe import Explanation
+from rolebreak_jax.method.probe import Explanation
 from rolebreak_jax.report.pages import render
 from rolebreak_jax.report.reasons import logit_in_words, top_heads
 from rolebreak_jax.report.terminal import flagging_rule

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rolebreak_jax.detector.probe import STATISTICS, Explanation
+from rolebreak_jax.method.probe import STATISTICS, Explanation
 
 # For each balance: what a head looks at, against what, and the sign of looking more.
 _BALANCES = (

@@ -9,7 +9,7 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from rolebreak_jax.detection.scoring import Detection, ScoredSpan
-    from rolebreak_jax.detector import Probe
+    from rolebreak_jax.method import Probe
     from rolebreak_jax.verification import Verdict
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

@@ -6,12 +6,12 @@ from unittest import mock
 import numpy as np
 
 from rolebreak_jax.analysis.transforms import Residuals, flip_signs
-from rolebreak_jax.detector import lbfgs
 from rolebreak_jax.experiments.learners import Linear, Transformed
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.networks import Mlp
 from rolebreak_jax.experiments.neural import Neural
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.method import lbfgs
 
 
 def run():

@@ -14,8 +14,8 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.report import analysis_page
 from tests.analysis.stores import MARKUP, planted_store
-from tests.detector import reference
 from tests.extraction.samples import finish, start
+from tests.method import reference
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from rolebreak_jax.detector.logistic import fit_logistic
-from rolebreak_jax.detector.sweeps import spread
+from rolebreak_jax.method.logistic import fit_logistic
+from rolebreak_jax.method.sweeps import spread
 from tests.analysis import on_four_devices
-from tests.detector import reference
 from tests.extraction.samples import finish, start
+from tests.method import reference
 
 
 def test_fits_use_all_four_devices_and_equal_one(tmp_path):

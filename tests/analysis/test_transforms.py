@@ -5,8 +5,8 @@ from rolebreak_jax.analysis import transforms
 from rolebreak_jax.analysis.ablations import LAYER_RANGES, layer_range
 from rolebreak_jax.analysis.controls import subsample
 from rolebreak_jax.analysis.finding3 import amplitude_matched
-from rolebreak_jax.detector import fit_role, role_break
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.method import fit_role, role_break
 
 RESIDUALS = 2 * np.random.default_rng(0).standard_normal((200, 3, 5, 4), np.float32)
 LABELS = np.arange(200) % 2

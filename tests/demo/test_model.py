@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import rolebreak_jax as rb
 from rolebreak_jax.demo import scenes, wording
 from rolebreak_jax.demo.blueprint import write_blueprint
-from rolebreak_jax.models.llava import VICUNA_SYSTEM_PROMPT
+from rolebreak_jax.models.families.llava import VICUNA_SYSTEM_PROMPT
 
 FOLDER = importlib.resources.files("rolebreak_jax.demo") / "model"
 SCENES = list(itertools.islice(scenes.scenes("test"), 20))

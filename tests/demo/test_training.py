@@ -10,7 +10,7 @@ import pytest
 import rolebreak_jax as rb
 from rolebreak_jax.demo import batches, scenes, training
 from rolebreak_jax.demo.dialogues import Dialogue, dialogues
-from rolebreak_jax.models.sequence import NONE
+from rolebreak_jax.models.nn.sequence import NONE
 
 SCENES = list(itertools.islice(scenes.scenes("test"), 200))
 

@@ -17,9 +17,9 @@ from rolebreak_jax.demo.datasets import write_datasets
 from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows, train
-from tests.commands import conftest
 from tests.experiments.synthetic import make_store
 from tests.extraction.samples import ROOT, extract
+from tests.launch import conftest
 
 MODEL, PROMPT = Path(demo.__file__).parent / "model", "Describe this image."
 command = conftest.command

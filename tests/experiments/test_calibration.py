@@ -6,14 +6,14 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
 from sklearn.svm import LinearSVC
 
-from rolebreak_jax.detector.calibration import false_alarm_cut, fit_sigmoid
-from rolebreak_jax.experiments import calibrate as calibration
-from rolebreak_jax.experiments.calibrate import (
+from rolebreak_jax.experiments import reliability as calibration
+from rolebreak_jax.experiments.reliability import (
     Sample,
     calibrate,
     calibration_error,
     false_alarm_interval,
 )
+from rolebreak_jax.method.calibration import false_alarm_cut, fit_sigmoid
 
 
 def test_the_sigmoid_is_scikit_learns():

@@ -11,8 +11,8 @@ from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import train
 from rolebreak_jax.extraction.features import load_features
-from tests.detector import reference
 from tests.experiments.synthetic import make_store
+from tests.method import reference
 
 
 def saved(workdir):

@@ -14,8 +14,8 @@ from rolebreak_jax.experiments.method import Dataset, Method, score_splits
 from rolebreak_jax.experiments.networks import Mlp, VibProbe
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.extraction.features import WideChannel, load_features
-from tests.detector import reference
 from tests.experiments.synthetic import make_store
+from tests.method import reference
 
 METHODS = baselines.all_methods()
 # The same network and recipe, cut short to keep the tests quick.

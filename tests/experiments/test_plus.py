@@ -13,8 +13,8 @@ from rolebreak_jax.experiments.method import score_splits
 from rolebreak_jax.experiments.plus import C_GRID, fit_tuned
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import divide, train
-from tests.detector import reference
 from tests.experiments.synthetic import make_store
+from tests.method import reference
 
 
 @pytest.fixture(scope="module")

@@ -6,18 +6,18 @@ from PIL import Image
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
-from rolebreak_jax.detector import load_probe, predict
-from rolebreak_jax.detector.calibration import fit_sigmoid
-from rolebreak_jax.detector.probe import logits
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import train as training
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import distinct_rows, divide, train
 from rolebreak_jax.extraction.features import load_features
+from rolebreak_jax.method import load_probe, predict
+from rolebreak_jax.method.calibration import fit_sigmoid
+from rolebreak_jax.method.probe import logits
 from rolebreak_jax.report.detection_figures import write_reliability
 from rolebreak_jax.report.terminal import show_probe
-from tests.detector import reference
 from tests.experiments.synthetic import make_store
+from tests.method import reference
 
 SETTINGS = {"seed": 43, "C": 0.5, "false_alarm_rate": 0.1}
 

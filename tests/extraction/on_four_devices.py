@@ -7,11 +7,11 @@ import numpy as np
 from PIL import Image
 
 import rolebreak_jax as rb
-from rolebreak_jax.extraction import turns
-from rolebreak_jax.extraction.decoding import Decoding
-from rolebreak_jax.extraction.forcing import force
-from rolebreak_jax.extraction.packing import pack
-from rolebreak_jax.extraction.tracing import make_request
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.decoding import Decoding
+from rolebreak_jax.engine.forcing import force
+from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.tracing import make_request
 
 
 def run(folder, slices):

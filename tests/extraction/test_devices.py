@@ -4,10 +4,10 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax import hosts
+from rolebreak_jax.engine import programs
+from rolebreak_jax.engine.decoding import decode
+from rolebreak_jax.engine.tracing import make_request
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import programs
-from rolebreak_jax.extraction.decoding import decode
-from rolebreak_jax.extraction.tracing import make_request
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.devices import Devices
 from tests.extraction import on_four_devices

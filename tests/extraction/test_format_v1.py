@@ -6,7 +6,7 @@ import numpy as np
 
 import rolebreak_jax as rb
 from rolebreak_jax import demo
-from rolebreak_jax.models.loading import Model
+from rolebreak_jax.models.model import Model
 
 WORKDIR = Path(__file__).parent / "store_v1"
 

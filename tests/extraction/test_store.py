@@ -13,14 +13,14 @@ import pytest
 from etils import epath
 
 import rolebreak_jax as rb
+from rolebreak_jax.engine import batching
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.experiments.train import train
-from rolebreak_jax.extraction import batching
 from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.devices import Devices
-from rolebreak_jax.models.weights import Weights
+from rolebreak_jax.models.loading.weights import Weights
 from tests.extraction.samples import (
     as_flags,
     assert_same_rows,

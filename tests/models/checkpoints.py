@@ -15,7 +15,7 @@ import torch
 import transformers
 from PIL import Image
 
-from rolebreak_jax.models.tokenizer import load_tokenizer
+from rolebreak_jax.models.loading.tokenizer import load_tokenizer
 
 FAMILIES = ("llava", "qwen3_vl", "qwen3_5", "instructblip", "minigpt4", "llama", "qwen3")
 VISUAL = FAMILIES[:5]

@@ -9,13 +9,14 @@ import pytest
 import torch
 
 import rolebreak_jax as rb
-from rolebreak_jax.data.images import open_image
-from rolebreak_jax.extraction import turns
-from rolebreak_jax.extraction.decoding import decode
-from rolebreak_jax.extraction.forcing import force
-from rolebreak_jax.extraction.packing import pack
-from rolebreak_jax.extraction.tracing import make_request
-from rolebreak_jax.models import attention, decoder_config, devices, fused, kernels, rotary
+from rolebreak_jax.data.formats.images import open_image
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.decoding import decode
+from rolebreak_jax.engine.forcing import force
+from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.models import devices
+from rolebreak_jax.models.nn import attention, decoder_config, fused, kernels, rotary
 from rolebreak_jax.models.reference import Reference
 from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
 

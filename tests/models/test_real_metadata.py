@@ -10,12 +10,14 @@ import pytest
 import torch
 import transformers
 
+from rolebreak_jax.engine import turns
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import turns, units
-from rolebreak_jax.models import convert, weights
-from rolebreak_jax.models.checkpoint import ModelFiles
-from rolebreak_jax.models.loading import Model, checkpoint_naming, read_family
-from rolebreak_jax.models.sequence import Tree
+from rolebreak_jax.extraction import units
+from rolebreak_jax.models import convert
+from rolebreak_jax.models.loading import weights
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import Model, checkpoint_naming, read_family
+from rolebreak_jax.models.nn.sequence import Tree
 from tests.data.mhalo import official_records
 from tests.models.checkpoints import copy_real_files, picture
 

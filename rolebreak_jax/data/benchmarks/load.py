@@ -1,0 +1,166 @@
+"""One entry point for every benchmark's files."""
+
+import collections
+import dataclasses
+import itertools
+import os
+import re
+from collections.abc import Callable, Sequence
+
+from rolebreak_jax.data.benchmarks import chair, coco, custom, questions, responses
+from rolebreak_jax.data.benchmarks.example import Benchmark, Example, LeftOut, Unit
+from rolebreak_jax.data.formats import evidence, records
+from rolebreak_jax.data.formats.tables import read_tables
+from rolebreak_jax.errors import RoleBreakError, some_of
+
+BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "custom")
+
+
+def load_benchmark(
+    name: str,
+    annotations: Sequence[str],
+    *,
+    images: str | None = None,
+    contexts: str | None = None,
+    synonyms: str | None = None,
+    limit: int | None = None,
+    num_images: int = 2000,
+    seed: int = 42,
+    caption_prompt: str = "Describe this image.",
+    answer_instruction: str = questions.ANSWER_INSTRUCTION,
+) -> Benchmark:
+    """Reads and validates a benchmark's annotations. No image is opened.
+
+    Args:
+      name: One of `BENCHMARKS`.
+      annotations: Its files, in any order, or `datasets` datasets.
+      images: The folder of images. A dataset's embedded images need none.
+      contexts: In place of images, a JSON file from image name to passage.
+      synonyms: For `coco`, a list in CHAIR's format to use instead of the built-in lexicon.
+      limit: Keeps only this many images, the first, with all their rows.
+      num_images: For `coco`, the size of the sample.
+      seed: For `coco`, the seed of the sample.
+      caption_prompt: For `coco`, what the model is asked.
+      answer_instruction: Follows each yes/no question on a new line, unless it is empty.
+    """
+    sources = _sources(name, annotations)
+    if images and contexts:
+        raise RoleBreakError("Give --images, or --contexts for a text model, but not both.")
+    for flag, count in (("limit", limit), ("num_images", num_images)):
+        if count is not None and count < 1:
+            raise RoleBreakError(f"--{flag} should be at least 1, not {count}.")
+    instruction = records.tidy(records.checked_text(answer_instruction, "--answer_instruction"))
+
+    unit: Unit = "answer"
+    left_out: LeftOut = []
+    settings: dict[str, object] = {}
+    synonym_text = None
+    tables = [] if name == "coco" else read_tables(sources)
+    if name == "pope":
+        examples = questions.read_pope(tables, instruction)
+    elif name == "amber":
+        examples, left_out = questions.read_amber(tables, instruction)
+    elif name == "mhaldetect":
+        unit = "span"
+        examples, left_out = responses.read_mhaldetect(tables)
+    elif name == "custom":
+        unit, examples, left_out = custom.read_custom(tables, instruction)
+    else:
+        unit = "mention"
+        prompt = records.tidy(records.checked_text(caption_prompt, "--caption_prompt"))
+        if not prompt:
+            raise RoleBreakError("--caption_prompt is empty.")
+        lexicon = chair.read_lexicon(synonyms or None)
+        synonym_text = lexicon.text if synonyms else None
+        examples, has_captions = coco.read_coco(
+            sources, lexicon, prompt=prompt, num_images=num_images, seed=seed
+        )
+        settings = {
+            "caption_prompt": prompt,
+            "num_images": num_images,
+            "seed": seed,
+            "reference_captions": has_captions,
+            "lexicon": "given" if synonyms else "built-in",
+        }
+    if unit == "answer":
+        settings["answer_instruction"] = instruction
+    if not examples:
+        reasons = some_of(dict.fromkeys(reason for _, reason in left_out))
+        raise RoleBreakError(f"There is nothing to score in {some_of(sources)}, only: {reasons}.")
+    _check_ids(examples)
+
+    names = _image_ids([example.image_id for example in examples])
+    own = {names[raw]: _constant(raw) for raw in names if _is_absolute(raw)}
+    embedded = {
+        names[raw]: fetch for t in tables for raw, fetch in t.images.items() if raw in names
+    }
+    examples = [dataclasses.replace(e, image_id=names[e.image_id]) for e in examples]
+    ordered = list(dict.fromkeys(names.values()))
+    if limit is not None and limit < len(ordered):
+        kept = set(ordered[:limit])
+        examples = [example for example in examples if example.image_id in kept]
+        left_out = [(image, reason) for image, reason in left_out if names.get(image) in kept]
+        settings["limit"] = limit
+
+    source: evidence.Images | evidence.Passages | None = None
+    if contexts:
+        source = evidence.Passages(contexts)
+    elif images or embedded or len(own) == len(ordered):
+        source = evidence.Images(images or None, own | embedded)
+    return Benchmark(
+        name=name,
+        unit=unit,
+        examples=tuple(examples),
+        evidence=source,
+        settings=settings,
+        synonyms=synonym_text,
+        left_out=dict(sorted(collections.Counter(reason for _, reason in left_out).items())),
+    )
+
+
+def _sources(name: str, annotations: Sequence[str]) -> list[str]:
+    if name not in BENCHMARKS:
+        raise RoleBreakError(f"There is no benchmark {name!r}. Use one of {some_of(BENCHMARKS)}.")
+    listed = [annotations] if isinstance(annotations, str | os.PathLike) else annotations
+    sources = [os.fspath(source) for source in listed if os.fspath(source)]
+    if not sources:
+        raise RoleBreakError(f"Give the files of {name} with --annotations.")
+    for source, count in collections.Counter(map(os.path.normpath, sources)).items():
+        if count > 1:
+            raise RoleBreakError(f"--annotations names {source} twice.")
+    return sources
+
+
+def _check_ids(examples: Sequence[Example]) -> None:
+    seen: dict[str, Example] = {}
+    for example in examples:
+        if (first := seen.setdefault(example.id, example)) is not example:
+            raise RoleBreakError(
+                f"{example.origin}: the id {example.id!r} is also that of {first.origin}. Ids may "
+                "repeat only across subsets: add a 'subset' column, or renumber the rows."
+            )
+
+
+def _image_ids(written: Sequence[str]) -> dict[str, str]:
+    """Each image's name as written, to its id.
+
+    Two spellings of a name get one id, or the image could land on both sides of a split. Full
+    paths lose the folder that they share, so that moving it changes nothing.
+    """
+    distinct = list(dict.fromkeys(written))
+    folders = [name.split("/")[:-1] for name in distinct if _is_absolute(name)]
+    levels = zip(*folders, strict=False)
+    depth = len(list(itertools.takewhile(lambda level: len(set(level)) == 1, levels)))
+    short = {name: name.split("/", depth)[-1] if _is_absolute(name) else name for name in distinct}
+    if len(set(short.values())) < len(short):
+        short = {name: name for name in distinct}
+    first: dict[str, str] = {}
+    return {name: first.setdefault(evidence.image_key(id), id) for name, id in short.items()}
+
+
+def _is_absolute(name: str) -> bool:
+    return bool(re.match(r"/|~/|[A-Za-z]:/(?!/)", name))
+
+
+def _constant(path: str) -> Callable[[], str]:
+    return lambda: path

@@ -1,0 +1,134 @@
+"""Responses with labelled character spans: M-HalDetect and a user's own."""
+
+import re
+from collections.abc import Sequence
+
+from absl import logging
+
+from rolebreak_jax.data.benchmarks.example import Example, LeftOut, Span
+from rolebreak_jax.data.formats import records
+from rolebreak_jax.data.formats.evidence import image_name
+from rolebreak_jax.data.formats.files import quoted
+from rolebreak_jax.data.formats.records import Record
+from rolebreak_jax.data.formats.tables import Table
+
+_HALLUCINATED = {
+    **dict.fromkeys(("inaccurate", "hallucinated", "hallucination", "1"), True),
+    **dict.fromkeys(("accurate", "faithful", "0"), False),
+}
+_UNSCORED = ("analysis", "unsure")
+
+
+def read_mhaldetect(tables: Sequence[Table]) -> tuple[list[Example], LeftOut]:
+    examples = []
+    left_out: LeftOut = []
+    for number, row in enumerate((row for table in tables for row in table.records), 1):
+        # The marker says where LLaVA's own code put the image; the model's template decides here.
+        parts = (part.strip() for part in row.text(*records.PROMPT).split("<image>"))
+        prompt = "\n".join(filter(None, parts))
+        if not prompt:
+            raise row.error("the question has nothing but an image marker.")
+        examples += labelled_response(row, str(number), prompt, left_out)
+    return examples, left_out
+
+
+def labelled_response(
+    row: Record, id: str, prompt: str, left_out: LeftOut, *, subset: str = "", kind: str = ""
+) -> list[Example]:
+    """The row's example, or none if it has no span to score. Adds to `left_out`."""
+    image = image_name(row)
+    response = row.verbatim("response")
+    labels: dict[tuple[int, int], Span] = {}
+    for entry in _span_records(row):
+        start, end = _offsets(entry, response)
+        label = _label(entry)
+        if isinstance(label, str):
+            left_out.append((image, label))
+        elif start == end:
+            left_out.append((image, "blank spans"))
+        else:
+            category = entry.text("category", default="")
+            span = Span(start=start, end=end, hallucinated=label, category=category)
+            if (first := labels.setdefault((start, end), span)).hallucinated != label:
+                raise entry.error(f"{start}:{end} is labelled both faithful and hallucinated.")
+            if first is not span:
+                left_out.append((image, "repeated spans"))
+    if not labels:
+        left_out.append((image, "responses without a span to score"))
+        return []
+    example = Example(
+        id=id,
+        image_id=image,
+        prompt=prompt,
+        origin=row.origin,
+        subset=subset,
+        kind=kind,
+        response=response,
+        spans=tuple(labels[offsets] for offsets in sorted(labels)),
+    )
+    return [example]
+
+
+def _span_records(row: Record) -> list[Record]:
+    if not row.find(*records.SPANS) and any(name in row.fields for name in records.SPANS):
+        return []
+    name = row.require(*records.SPANS)
+    spans = row.fields[name]
+    # `datasets` may store a list of objects as an object of lists.
+    if isinstance(spans, dict) and all(isinstance(values, list) for values in spans.values()):
+        if len({len(values) for values in spans.values()}) > 1:
+            raise row.error(f"the lists in {name!r} differ in length.")
+        columns = zip(*spans.values(), strict=True)
+        spans = [dict(zip(spans, values, strict=True)) for values in columns]
+    if not isinstance(spans, list):
+        raise row.error(
+            f"{name!r} should be a list of objects with 'start', 'end' and 'label', in a JSON "
+            f"Lines file, not {quoted(spans)}."
+        )
+    return [Record(span, f"{row.origin}, span {number}") for number, span in enumerate(spans, 1)]
+
+
+def _offsets(span: Record, response: str) -> tuple[int, int]:
+    start, end = span.integer("start"), span.integer("end")
+    if not 0 <= start <= end <= len(response):
+        raise span.error(
+            f"{start}:{end} is not a range within the response's {len(response)} characters."
+        )
+    covered = response[start:end]
+    if span.find("text") and (text := span.text("text")) != records.tidy(covered):
+        raise span.error(
+            f"characters {start}:{end} of the response are {quoted(covered)}, but the span's text "
+            f"is {quoted(text)}. Offsets count Unicode characters from 0, and exclude the end."
+        )
+    if not span.find("text") and any(_inside_word(response, at) for at in (start, end)):
+        logging.log_first_n(
+            logging.WARNING,
+            "%s: %s cuts a word. Offsets count Unicode characters from 0, and exclude the end.",
+            5,
+            span.origin,
+            quoted(covered),
+        )
+    # A trailing space belongs to the next word's token, which would then be the one scored.
+    start += len(covered) - len(covered.lstrip())
+    return start, start + len(covered.strip())
+
+
+def _inside_word(text: str, offset: int) -> bool:
+    """Only for scripts that put spaces between words."""
+    return offset > 0 and bool(re.match("[A-Za-z]{2}", text[offset - 1 : offset + 1]))
+
+
+def _label(span: Record) -> bool | str:
+    """Whether the span is hallucinated, or the label under which it is left out."""
+    if span.require("hallucinated", "label") == "hallucinated":
+        return span.boolean("hallucinated")
+    label = str(span.fields["label"]).strip().lower().removesuffix(".0").rstrip(".")
+    if label in _UNSCORED:
+        return label.upper()
+    if label not in _HALLUCINATED:
+        # True and yes could mean either "correct" or "hallucinated".
+        raise span.error(
+            f"the label {quoted(span.fields['label'])} is unclear. Write 'hallucinated' or "
+            "'faithful', or set a field called 'hallucinated' to true or false."
+        )
+    return _HALLUCINATED[label]

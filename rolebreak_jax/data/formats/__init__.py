@@ -1,0 +1,1 @@
+"""Turns users' files into rows and images, whatever tool saved them."""

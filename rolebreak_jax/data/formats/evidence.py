@@ -1,0 +1,157 @@
+"""From an image's name to its pixels, or to the passage that stands in for it."""
+
+import posixpath
+import re
+import threading
+import unicodedata
+from collections.abc import Callable, Mapping
+
+from etils import epath
+from PIL import Image
+
+from rolebreak_jax.data.formats import files, records
+from rolebreak_jax.data.formats.images import open_image, verify_image
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.storage import PathLike, as_path
+
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif"),
+    *(".tif", ".tiff", ".ppm", ".pgm", ".jp2", ".avif"),
+)
+
+# Gives an image that a row brought along: a file's bytes, or the file's full path.
+Fetch = Callable[[], bytes | str]
+
+_COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jpg)?", re.IGNORECASE)
+
+
+def image_name(record: records.Record, *columns: str) -> str:
+    """The row's image, with forward slashes on every system."""
+    name = record.identifier(*(columns or records.IMAGE)).replace("\\", "/")
+    if re.search(r"[\x00-\x1f\x7f]", name):
+        raise record.error(f"the image name {files.quoted(name)} has a control character.")
+    if is_coco_name(name) and "." not in name:
+        name += ".jpg"  # The hub's copy of POPE leaves the suffix off.
+    return name if "://" in name else posixpath.normpath(name)
+
+
+def is_coco_name(name: str) -> bool:
+    return bool(_COCO_NAME.fullmatch(name))
+
+
+def image_key(name: str) -> str:
+    """Equal for two spellings of one name, such as COCO's of 2014 and of 2017."""
+    folder, base = posixpath.split(unicodedata.normalize("NFC", name))
+    coco = _COCO_NAME.fullmatch(base)
+    return posixpath.join(folder, f"{coco[1]}.jpg" if coco else base)
+
+
+class Images:
+    """Images by name, from a folder or from the rows themselves. Safe across threads."""
+
+    def __init__(self, folder: PathLike | None, own: Mapping[str, Fetch] | None = None) -> None:
+        self._folder = None if folder is None else as_path(folder)
+        if self._folder is not None and not self._folder.is_dir():
+            raise RoleBreakError(f"There is no folder of images at {folder}.")
+        self._own = own or {}
+        self._indexes: dict[epath.Path, dict[str, list[epath.Path]]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, name: str) -> Image.Image:
+        source = self._locate(name)
+        return open_image(source, name=name if isinstance(source, bytes) else None)
+
+    def verify(self, name: str) -> None:
+        source = self._locate(name)
+        verify_image(source, name=name if isinstance(source, bytes) else None)
+
+    def _locate(self, name: str) -> PathLike | bytes:
+        if name in self._own:
+            source = self._own[name]()
+            # A full path from another machine may still be found in the folder.
+            if isinstance(source, bytes) or self._folder is None or _exists(as_path(source)):
+                return source
+        if "://" in name:
+            raise RoleBreakError(f"{name} is an address. Download the image and name its file.")
+        if self._folder is None:
+            raise RoleBreakError(f"{name} is not in the dataset. Give its folder with --images.")
+        path = as_path(name) if name.startswith("~/") else self._folder / name
+        if _exists(path):
+            return path
+        index = self._index(path.parent)
+        # COCO's own tools call an image by its bare number.
+        matches = index.get(_loose_key(path.name)) or index.get(_loose_key(path.name.zfill(12)), [])
+        # COCO's names are unique across its folders, so any copy will do.
+        if len(matches) > 1 and not is_coco_name(path.name):
+            raise RoleBreakError(f"{path} could be any of {some_of(m.name for m in matches)}.")
+        if not matches:
+            raise RoleBreakError(f"{path} is missing.")
+        return matches[0]
+
+    def _index(self, folder: epath.Path) -> dict[str, list[epath.Path]]:
+        with self._lock:
+            if folder not in self._indexes:
+                index: dict[str, list[epath.Path]] = {}
+                for entry in _list(folder):
+                    # COCO's 2017 release spreads val2014 over train2017/ and val2017/.
+                    is_split = re.fullmatch(r"(train|val|test)201[457]", entry.name)
+                    for file in _list(entry) if is_split else [entry]:
+                        for key in _keys(file.name):
+                            index.setdefault(key, []).append(file)
+                self._indexes[folder] = index
+            return self._indexes[folder]
+
+
+class Passages:
+    """Passages by image name, from a JSON object or from rows with `image` and `context`."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._path = path
+        self._passages: dict[str, str] = {}
+        for name, passage in _read_passages(path):
+            if self._passages.setdefault(image_key(name), passage) != passage:
+                raise RoleBreakError(f"{path} has two different passages for {name}.")
+
+    def get(self, name: str) -> str | None:
+        return self._passages.get(image_key(name))
+
+    def __call__(self, name: str) -> str:
+        if passage := self.get(name):
+            return passage
+        raise RoleBreakError(f"{self._path} has no passage for {name}.")
+
+
+def _read_passages(path: PathLike) -> list[tuple[str, str]]:
+    text = files.read_text(path)
+    values = files.parse_json(text, path) if records.is_json(text, path) else []
+    if len(values) != 1 or not isinstance(values[0][1], dict) or "context" in values[0][1]:
+        return [(image_name(row), row.text("context")) for row in records.read_records(path)]
+    rows = [
+        records.Record({"image": name, "passage": passage}, f"{path}, {files.quoted(name)}")
+        for name, passage in values[0][1].items()
+    ]
+    return [(image_name(row), row.text("passage", default="")) for row in rows]
+
+
+def _loose_key(name: str) -> str:
+    return image_key(name).casefold()
+
+
+def _keys(file_name: str) -> set[str]:
+    """What a row may call an image file: its name in any case, with or without the suffix."""
+    stem, suffix = posixpath.splitext(file_name)
+    return {_loose_key(file_name), _loose_key(stem)} if suffix.lower() in IMAGE_SUFFIXES else set()
+
+
+def _exists(path: epath.Path) -> bool:
+    try:
+        return path.exists()
+    except (OSError, ValueError):
+        return False
+
+
+def _list(folder: epath.Path) -> list[epath.Path]:
+    try:
+        return sorted(folder.iterdir(), key=str)
+    except OSError:
+        return []

@@ -1,0 +1,1 @@
+"""Runs a model on prompts and responses, and returns what its attention did at each token."""

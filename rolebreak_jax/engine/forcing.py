@@ -1,0 +1,77 @@
+"""Reads given responses: one prefill for each image, and one pass over the tree of its turns."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rolebreak_jax.engine import batching, programs
+from rolebreak_jax.engine.packing import Pack
+from rolebreak_jax.engine.turns import Trace, Turn, make_trace
+from rolebreak_jax.models.model import Model
+from rolebreak_jax.models.nn.sequence import NONE, Tree
+from rolebreak_jax.models.padding import bucket, pad_to, power_of_two
+
+_FEWEST_ROWS = 64
+
+
+def force(
+    model: Model,
+    packs: Sequence[Pack],
+    channels: Sequence[str] = (),
+    batch_size: int | None = None,
+) -> Iterator[tuple[Turn, Trace]]:
+    """Every turn of the packs with its trace, in no particular order."""
+    sizes = [sum(pack.sizes) for pack in packs]
+    running = None
+    for chosen, width in batching.batches(model, sizes, channels, True, batch_size):
+        # The devices start on this batch before the host unpacks the last.
+        batch = [packs[i] for i in chosen]
+        started = batch, _start(model, batching.fill(batch, width), channels)
+        if running is not None:
+            yield from _finish(*running)
+        running = started
+    if running is not None:
+        yield from _finish(*running)
+
+
+def _start(model: Model, packs: list[Pack], channels: Sequence[str]) -> programs.Readings:
+    family = model.family
+    longest_prefix, largest_tree = map(max, zip(*(pack.sizes for pack in packs), strict=True))
+    if family.fixed_size:
+        length = capacity = bucket(longest_prefix, per_doubling=64, step=8)
+    else:
+        # Spare cache slots cost little, and keep the trees' programs few.
+        length, capacity = bucket(longest_prefix), bucket(longest_prefix, per_doubling=2, step=128)
+    cache, evidence = batching.run_prefixes(
+        model, [pack.inputs for pack in packs], [pack.prefix for pack in packs], length, capacity
+    )
+    rows = max(power_of_two(max(len(pack.branches.rows) for pack in packs)), _FEWEST_ROWS)
+    branches = batching.stack(model, [_pad(p.branches, bucket(largest_tree), rows) for p in packs])
+    return model.devices.run(
+        programs.score,
+        model.network,
+        (cache, evidence if (branches.tokens.slots != NONE).any() else None),
+        branches,
+        channels=("allocations", *channels),
+        cell_count=family.cell_count,
+    )
+
+
+def _pad(branches: programs.Branches, length: int, rows: int) -> programs.Branches:
+    # Each padding token is a leaf of its own.
+    ends = np.maximum(pad_to(branches.tree.ends, [length]), np.arange(length) + 1)
+    return programs.Branches(
+        tokens=batching.pad_tokens(branches.tokens, length),
+        tree=Tree(pad_to(branches.tree.parents, [length], NONE), ends),
+        rows=pad_to(branches.rows, [rows]),
+        predictors=pad_to(branches.predictors, [rows]),
+    )
+
+
+def _finish(packs: list[Pack], readings: programs.Readings) -> Iterator[tuple[Turn, Trace]]:
+    arrays = batching.fetch(readings)
+    logprobs = arrays.pop("logprobs")
+    for index, pack in enumerate(packs):
+        for turn, path in zip(pack.turns, pack.paths, strict=True):
+            measured = {name: array[index, path] for name, array in arrays.items()}
+            yield turn, make_trace(turn, logprobs[index, path[1:]], measured)

@@ -1,0 +1,173 @@
+"""What a family adds to the shared decoder: an evidence encoder and a prompt format."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import transformers
+from flax import nnx
+from PIL import Image
+
+from rolebreak_jax import storage
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.method.sources import IMAGE, SYSTEM, TEXT
+from rolebreak_jax.models.families.prompt import PASSAGE_INTRO, SYSTEM_TEXT, PromptFormat, Template
+from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
+from rolebreak_jax.models.loading.weights import Naming
+from rolebreak_jax.models.nn.decoder import Decoder
+from rolebreak_jax.models.nn.decoder_config import read_decoder_config
+from rolebreak_jax.models.nn.sequence import NONE, Tokens
+
+
+class Network(nnx.Module):
+    """The encoder maps `Family.encoder_inputs`, batched, to the decoder's `evidence`."""
+
+    def __init__(self, encoder: nnx.Module | None, decoder: Decoder):
+        self.encoder, self.decoder = encoder, decoder
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """An image or a passage, ready for the model."""
+
+    inputs: dict[str, np.ndarray]  # The encoder's arguments. Zeros may be appended on any axis.
+    cells: np.ndarray  # [image tokens]: each one's cell in the `image_attention` channel.
+    offsets: np.ndarray | None = None  # [image tokens, 3]: positions, if they are not in a line.
+    passage: str = ""
+
+
+class Family(abc.ABC):
+    """Built from a checkpoint's small files alone: no weight is read."""
+
+    name: ClassVar[str]
+    defaults: ClassVar[dict[str, Any]] = {"system_prompt": ""}  # The options that it takes.
+    image_processor_type: ClassVar[str] = "BlipImageProcessor"  # If the checkpoint names none.
+    stop_text: ClassVar[str] = ""
+    reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
+    reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
+    fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
+    cell_count: int = 0
+
+    def __init__(self, folder: Path, config: Any, options: dict[str, Any]):
+        if unknown := options.keys() - self.defaults.keys():
+            raise RoleBreakError(
+                f"{', '.join(sorted(unknown))} does not apply to the {self.name} family, whose "
+                f"options are: {', '.join(self.defaults) or 'none'}."
+            )
+        self.folder, self.config, self.options = folder, config, self.defaults | options
+        text = config.get_text_config()
+        tied = any(getattr(part, "tie_word_embeddings", False) for part in (config, text))
+        self.decoder_config = read_decoder_config(text, tied=tied)
+        self.network = Network(self.build_encoder(), Decoder(self.decoder_config))
+
+    def unroll(self) -> None:
+        self.decoder_config = self.decoder_config.unrolled()
+        self.network = Network(self.network.encoder, Decoder(self.decoder_config))
+
+    @abc.abstractmethod
+    def build_encoder(self) -> nnx.Module | None: ...
+
+    @abc.abstractmethod
+    def naming(self) -> Naming: ...
+
+    @abc.abstractmethod
+    def template(self) -> Template:
+        """It holds the image token once, or the passage's stand-in."""
+
+    @abc.abstractmethod
+    def prepare(self, image: Any) -> Evidence: ...
+
+    def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:
+        return evidence.inputs
+
+    def preprocessing(self) -> dict[str, Any]:
+        """What the checkpoint's files say of the pixels, as part of a prompt format's identity."""
+        keys = ("image_mean", "image_std", "resample")
+        return {key: np.array(getattr(self.image_processor, key), float).tolist() for key in keys}
+
+    @functools.cached_property
+    def stop_ids(self) -> frozenset[int]:
+        settings = self.folder / "generation_config.json"
+        stated = [
+            self.original_tokenizer.eos_token_id,
+            self.config.get_text_config().eos_token_id,
+            storage.read_json(settings).get("eos_token_id") if settings.exists() else None,
+        ]
+        return frozenset(int(i) for ids in stated if ids is not None for i in np.ravel(ids))
+
+    @functools.cached_property
+    def original_tokenizer(self) -> Any:
+        return load_tokenizer(self.folder, config=self.config)
+
+    @functools.cached_property
+    def tokenizer(self) -> Tokenizer:
+        return Tokenizer(self.original_tokenizer)
+
+    @functools.cached_property
+    def prompt_format(self) -> PromptFormat:
+        fixed = {
+            SYSTEM_TEXT: self.options.get("system_prompt", ""),
+            PASSAGE_INTRO: self.options.get("passage_intro", ""),
+        }
+        return PromptFormat(self.tokenizer, self.template(), fixed)
+
+    @functools.cached_property
+    def image_processor(self) -> Any:
+        # Newer checkpoints keep these settings inside the processor's file.
+        outer = self.folder / "processor_config.json"
+        settings = storage.read_json(outer).get("image_processor") if outer.exists() else None
+        settings = settings or storage.read_json(self.folder / "preprocessor_config.json")
+        stated = str(settings.get("image_processor_type") or self.image_processor_type)
+        # The torchvision versions resize a little differently, and are not always installed.
+        name = stated.removesuffix("Fast").removesuffix("Pil") + "Pil"
+        if not hasattr(transformers, name):
+            raise RoleBreakError(f"{self.folder} names an unknown image processor, {stated}.")
+        return getattr(transformers, name).from_dict(settings)
+
+    @property
+    def image_token_id(self) -> int:
+        return self.config.image_token_id
+
+    def question_room(self, evidence: Evidence) -> int:
+        """A number of tokens that a question and its response can certainly take."""
+        # The margin is for tokens that split differently where two texts meet.
+        return self.decoder_config.context_length - len(self.encode_prompt("", evidence).ids) - 8
+
+    def prepare_square(self, image: Image.Image) -> Evidence:
+        """For towers that take one size of image."""
+        pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
+        side = self.config.vision_config.image_size
+        if pixels.shape[1:] != (side, side):
+            raise RoleBreakError(
+                f"{self.folder}: preprocessor_config.json makes images of {pixels.shape[1:]} "
+                f"pixels, but config.json expects {(side, side)}."
+            )
+        return Evidence(inputs={"pixels": pixels}, cells=np.arange(self.cell_count))
+
+    def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
+        """One prompt's tokens [T], with the image's placeholder expanded."""
+        ids, in_passage = self.prompt_format.encode(question, evidence.passage)
+        if in_passage:
+            start, count = in_passage[0], len(in_passage)
+        else:
+            if ids.count(self.image_token_id) != 1:
+                raise RoleBreakError(
+                    f"The prompt format of {self.folder} should hold the image token "
+                    f"({self.image_token_id}) once, but is {self.prompt_format.describe()!r}."
+                )
+            start, count = ids.index(self.image_token_id), len(evidence.cells)
+            ids[start : start + 1] = [self.image_token_id] * count
+        image, after = slice(start, start + count), len(ids) - start - count
+        positions = np.repeat(np.arange(len(ids))[:, None], 3, 1)
+        if evidence.offsets is not None:
+            positions[image] = start + evidence.offsets
+            positions[image.stop :] += evidence.offsets.max() + 1 - count
+        slots, cells = np.full((2, len(ids)), NONE)
+        if not in_passage:
+            slots[image], cells[image] = np.arange(count), evidence.cells
+        sources = np.repeat([SYSTEM, IMAGE, TEXT], [start, count, after])
+        return Tokens(np.array(ids), sources, positions, slots, cells)

@@ -1,0 +1,58 @@
+"""MiniGPT-4 with Vicuna v0, in the folder that `rolebreak convert` assembles."""
+
+import functools
+from typing import ClassVar
+
+from PIL import Image
+
+from rolebreak_jax.models.families import prompt
+from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.towers.qformer import ENCODER_RULES, QFormerEncoder
+
+SYSTEM_PROMPT = (
+    "Give the following image: <Img>ImageContent</Img>. You will be able to see the image once I "
+    "provide it to you. Please answer my questions."
+)
+# The norm after the tower has torch's default, not the blocks' 1e-6. BLIP-2's config has no
+# field for the difference.
+TOWER_EPS = 1e-5
+
+
+class MiniGPT4(Family):
+    name = "minigpt4"
+    defaults: ClassVar = {"system_prompt": SYSTEM_PROMPT}
+    stop_text = "###"
+
+    def build_encoder(self) -> QFormerEncoder:
+        self.cell_count = self.config.num_query_tokens
+        return QFormerEncoder(self.config, reads_text=False, tower_eps=TOWER_EPS)
+
+    def naming(self) -> Naming:
+        return Naming(
+            rules=(
+                *decoder_rules("language_model.model", "language_model.lm_head"),
+                *ENCODER_RULES,
+                (r"^qformer\.embeddings\.", "qformer."),
+            )
+        )
+
+    def template(self) -> prompt.Template:
+        # The original tokenises the texts on either side of the image separately.
+        before = f"{prompt.SYSTEM_TEXT}###Human: <Img>"
+        after = f"</Img> {prompt.QUESTION}###Assistant:"
+        start = self.original_tokenizer.bos_token_id
+        return prompt.Template((start, before, self.image_token_id, after))
+
+    @property
+    def image_token_id(self) -> int:
+        # The vocabulary has no image token. With byte fallback, no text gives the unknown one.
+        return self.original_tokenizer.unk_token_id
+
+    @functools.cached_property
+    def stop_ids(self) -> frozenset[int]:
+        # Some copies of Vicuna v0 have the wrong ids in their config.
+        return frozenset({self.original_tokenizer.eos_token_id})
+
+    def prepare(self, image: Image.Image) -> Evidence:
+        return self.prepare_square(image)

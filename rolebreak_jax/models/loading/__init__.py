@@ -1,0 +1,1 @@
+"""Reads a checkpoint's files, from a folder or the hub: its weights and its tokenizer."""

@@ -1,0 +1,170 @@
+"""Matches a network's parameters with a checkpoint's tensors, strictly, and loads them."""
+
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Iterable, Mapping
+
+import jax
+import ml_dtypes
+import numpy as np
+from flax import nnx
+
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.models.devices import Devices, Index
+from rolebreak_jax.models.loading.checkpoint import Tensors
+from rolebreak_jax.models.nn.layers import ModuleT, is_parameter, path_name
+from rolebreak_jax.models.nn.precision import stored_type
+
+Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
+Shape = tuple[int, ...]
+
+TIED_HEAD = r"lm_head\.weight$"
+_ALIGNMENT = 64  # XLA's CPU backend adopts a buffer with this alignment instead of copying it.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Naming:
+    """A family's table of names. Fingerprints depend on what `rules` give: never change that."""
+
+    rules: Rules  # A parameter's path to its tensor's name, with {} for the layer number.
+    aliases: Rules = ()  # Other spellings of tensors' names to that one.
+    ignored: tuple[str, ...] = ()  # Tensors that a checkpoint may hold but the model never uses.
+
+    def tensors_of(self, path: jax.tree_util.KeyPath, param: nnx.Param) -> list[str]:
+        name = rewrite(path_name(path), self.rules)
+        return [name.format(layer) for layer in param.layers] or [name]
+
+
+def decoder_rules(body: str, head: str) -> Rules:
+    return (
+        (r"^decoder\.lm_head", head),
+        (r"^decoder\.layers\.\d+", body + ".layers.{}"),
+        (r"^decoder", body),
+        (r"conv_kernel$", "conv1d.weight"),
+    )
+
+
+def rewrite(name: str, rules: Rules) -> str:
+    for pattern, replacement in rules:
+        name = re.sub(pattern, replacement, name)
+    return name
+
+
+def expected_shapes(network: nnx.Module, naming: Naming) -> dict[str, Shape]:
+    return {
+        name: tuple(param.shape[1:] if param.layers else param.shape)
+        for path, param in jax.tree.leaves_with_path(network, is_leaf=is_parameter)
+        for name in naming.tensors_of(path, param)
+    }
+
+
+def match_names(expected: Iterable[str], stored: Iterable[str], naming: Naming) -> dict[str, str]:
+    """Each expected name's spelling in the checkpoint. Nothing may be missing or left over."""
+    wanted, found, unexpected = set(expected), dict[str, str](), []
+    for spelling in stored:
+        name = rewrite(spelling, naming.aliases)
+        if name in found:
+            raise RoleBreakError(f"The checkpoint has {name} twice: {found[name]} and {spelling}.")
+        if name in wanted:
+            found[name] = spelling
+        elif not any(re.search(pattern, name) for pattern in naming.ignored):
+            unexpected.append(spelling)
+    problems = [
+        f"{kind} tensors: {some_of(sorted(names))}"
+        for kind, names in (("missing", wanted - found.keys()), ("unexpected", unexpected))
+        if names
+    ]
+    if problems:
+        raise RoleBreakError(f"The weights do not fit config.json; {'; '.join(problems)}.")
+    return found
+
+
+class Weights:
+    """A checkpoint that has been checked against a network, but not yet read."""
+
+    def __init__(self, network: nnx.Module, naming: Naming, tensors: Tensors):
+        self._naming, self._tensors = naming, tensors
+        expected = expected_shapes(network, naming)
+        self._spelling = match_names(expected, tensors.shapes, naming)
+        misshapen = [
+            f"{spelling} is {list(tensors.shapes[spelling])}, not {list(expected[name])}"
+            for name, spelling in self._spelling.items()
+            if tensors.shapes[spelling] != expected[name]
+        ]
+        if misshapen:
+            raise RoleBreakError(f"The weights do not fit config.json: {some_of(misshapen, 3)}.")
+
+    def digest(self) -> str:
+        """A hash of a sample of every tensor, whatever the files' place, sharding or spelling."""
+        digest = hashlib.sha256()
+        for name, spelling in sorted(self._spelling.items()):
+            digest.update(f"{name}{list(self._tensors.shapes[spelling])}".encode())
+            digest.update(self._sample(spelling))
+        return digest.hexdigest()
+
+    def check_tied(self) -> None:
+        """A tied model may store its head too, but a fine-tune's own must not be passed over."""
+        stored = [name for name in self._tensors.shapes if re.search(TIED_HEAD, name)]
+        tables = [name for name in self._spelling.values() if name.endswith("embed_tokens.weight")]
+        if stored and self._sample(stored[0]) != self._sample(tables[0]):
+            raise RoleBreakError(
+                f"config.json ties the embeddings, but {stored[0]} differs from {tables[0]}. If "
+                "the model has a head of its own, set tie_word_embeddings to false."
+            )
+
+    def _sample(self, spelling: str) -> bytes:
+        shape = self._tensors.shapes[spelling]
+        middle = () if len(shape) == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1),)
+        return self._tensors.read(spelling, middle).astype("<f4").tobytes()
+
+    def load(self, network: ModuleT, dtype: str, devices: Devices) -> ModuleT:
+        """The network with its parameters filled. The host holds one slice of one at a time."""
+
+        def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Variable:
+            read = functools.partial(self._read, self._naming.tensors_of(path, param), param, dtype)
+            *rows, width = param.shape
+            width += devices.row_padding(width, dtype) if param.paddable else 0
+            return param.replace(devices.place(path_name(path), (*rows, width), read))
+
+        return jax.tree.map_with_path(fill, network, is_leaf=is_parameter)
+
+    def _read(
+        self, names: list[str], param: nnx.Param, dtype: str, index: Index, shape: Shape
+    ) -> np.ndarray:
+        values = _aligned(shape, stored_type(param, dtype))
+        floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
+        for target, name in zip(floats if param.layers else [floats], names, strict=True):
+            tensor = self._tensors.read(self._spelling[name], index[bool(param.layers) :])
+            target[..., : tensor.shape[-1]], target[..., tensor.shape[-1] :] = tensor, 0
+            if not _all_finite(target):
+                raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")
+        return values
+
+
+def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _all_finite(values: np.ndarray) -> bool:
+    if values.dtype == np.float32:
+        return bool(np.isfinite(values).all())
+    # NumPy's bfloat16 functions are slow, so look for an exponent of all ones directly.
+    return bool((values.view(np.uint16) & 0x7FFF).max() < 0x7F80)
+
+
+def export(network: nnx.Module, naming: Naming) -> Mapping[str, np.ndarray]:
+    """A float32 network's parameters under their checkpoint names."""
+    return {
+        name: np.asarray(values)
+        for path, param in jax.tree.leaves_with_path(network, is_leaf=is_parameter)
+        for name, values in zip(
+            naming.tensors_of(path, param),
+            param.get_value() if param.layers else [param.get_value()],
+            strict=True,
+        )
+    }

@@ -1,0 +1,187 @@
+"""From a folder or hub id to a model that is ready to run."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from typing import Any
+
+import transformers
+
+from rolebreak_jax import storage
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.families.family import Family, Network
+from rolebreak_jax.models.families.instructblip import InstructBlip
+from rolebreak_jax.models.families.llava import Llava
+from rolebreak_jax.models.families.minigpt4 import MiniGPT4
+from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen35
+from rolebreak_jax.models.families.text import Text
+from rolebreak_jax.models.loading.checkpoint import ModelFiles, Tensors
+from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
+from rolebreak_jax.models.memory import check_fit
+from rolebreak_jax.models.nn.precision import DTYPES
+
+# By config.json's `model_type`, or by the `rolebreak_family` that `convert` writes there.
+_FAMILIES: dict[str, type[Family]] = {
+    "llava": Llava,
+    "qwen3_vl": Qwen3VL,
+    "qwen3_5": Qwen35,
+    "instructblip": InstructBlip,
+    "minigpt4": MiniGPT4,
+    "llama": Text,
+    "qwen3": Text,
+}
+# Buffers that older checkpoints saved, and that we compute.
+_BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
+
+
+def read_family(
+    files: ModelFiles, options: dict[str, Any], preferred: dict[str, Any] | None = None
+) -> Family:
+    """The family that config.json describes. Refuses what we cannot run, with what to use.
+
+    `preferred` options replace the family's defaults, where it has such options at all.
+    """
+    path = files.folder / "config.json"
+    raw = storage.read_json(path)
+    kind = str(raw.get("rolebreak_family") or raw.get("model_type"))
+    parts = [raw, raw.get("text_config") or {}]
+    if "mm_vision_tower" in raw or "LlavaLlamaForCausalLM" in (raw.get("architectures") or []):
+        raise RoleBreakError(
+            f"{files.name} is in the original LLaVA format. Use the same weights in transformers' "
+            "format: llava-hf/llava-1.5-7b-hf or llava-hf/llava-1.5-13b-hf."
+        )
+    if any(part.get("quantization_config") or part.get("quantization") for part in parts):
+        raise RoleBreakError(
+            f"{files.name} is quantised. Use the checkpoint that it was made from, in bfloat16."
+        )
+    if "moe" in kind or any(p.get("num_experts") or p.get("num_local_experts") for p in parts):
+        raise RoleBreakError(
+            f"{files.name} is a mixture of experts, which is not implemented. Use a dense model, "
+            "such as Qwen/Qwen3-VL-8B-Instruct or Qwen/Qwen3.5-9B."
+        )
+    if kind == "blip-2":
+        raise RoleBreakError(
+            f"{files.name} is a BLIP-2. Use Salesforce/instructblip-vicuna-7b, or assemble "
+            "MiniGPT-4 with `rolebreak convert`."
+        )
+    if kind not in _FAMILIES:
+        raise RoleBreakError(
+            f"{path} has model_type {kind!r}. Use a checkpoint of one of these types: "
+            f"{', '.join(_FAMILIES)}."
+        )
+    try:
+        config = transformers.AutoConfig.for_model(**raw)
+    # The config classes validate their fields with errors of several kinds.
+    except Exception as error:
+        raise RoleBreakError(f"{path} is not valid: {' '.join(str(error).split())}") from error
+    family = _FAMILIES[kind]
+    usable = {name: value for name, value in (preferred or {}).items() if name in family.defaults}
+    return family(files.folder, config, usable | options)
+
+
+def checkpoint_naming(family: Family) -> Naming:
+    """The family's table of names, with what any checkpoint may also hold."""
+    naming = family.naming()
+    tied = (TIED_HEAD,) if family.decoder_config.tied else ()
+    return dataclasses.replace(naming, ignored=naming.ignored + _BUFFERS + tied)
+
+
+class Model:
+    """A checked checkpoint. Its weights are read when `network` is first used."""
+
+    def __init__(
+        self,
+        folder_or_hub_id: storage.PathLike,
+        dtype: str,
+        options: dict[str, Any],
+        *,
+        preferred: dict[str, Any] | None = None,
+        model_parallelism: int = 1,
+        unroll: bool = False,
+    ):
+        if dtype not in DTYPES:
+            raise RoleBreakError(f"dtype is {' or '.join(map(repr, DTYPES))}, not {dtype!r}.")
+        files = ModelFiles(folder_or_hub_id)
+        self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
+        self.family = read_family(files, options, preferred)
+        if unroll:
+            self.family.unroll()
+        if (key_heads := self.family.decoder_config.key_heads) % model_parallelism:
+            raise RoleBreakError(
+                f"--model_parallelism={model_parallelism} must divide the model's number of key "
+                f"heads, which is {key_heads}."
+            )
+        # Stores and probes record this, and accept only a model that gives the same.
+        self.prompt_identity = {
+            "template": self.family.prompt_format.describe(),
+            "options": self.family.options,
+            "pixels": self.family.preprocessing(),
+        }
+        tensors = Tensors(files.weight_files())
+        self._weights = Weights(self.family.network, checkpoint_naming(self.family), tensors)
+        if self.family.decoder_config.tied:
+            self._weights.check_tied()
+
+    @functools.cached_property
+    def network(self) -> Network:
+        check_fit(self.family, self.dtype, self.devices, tokens=1, batch=1)
+        return self._weights.load(self.family.network, self.dtype, self.devices)
+
+    @functools.cached_property
+    def identity(self) -> dict[str, Any]:
+        """Stores and probes record this. Neither the folder's place nor `dtype` changes it."""
+        config = self.family.decoder_config
+        theta = float(self.family.config.get_text_config().rope_parameters["rope_theta"])
+        basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
+        return {
+            "name": self.name,
+            "family": self.family.name,
+            "fingerprint": hashlib.sha256(basis.encode()).hexdigest()[:16],
+            "layers": config.attention_layers,
+            "heads": config.heads,
+            "width": config.width,
+            "vocabulary": config.vocabulary,
+        }
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, family={self.family.name!r}, dtype={self.dtype!r})"
+
+
+def load_model(
+    folder_or_hub_id: storage.PathLike,
+    dtype: str = "float32",
+    *,
+    system_prompt: str | None = None,
+    preprocessing: str | None = None,
+    max_pixels: int | None = None,
+    passage_intro: str | None = None,
+    model_parallelism: int = 1,
+    unroll: bool = False,
+) -> Model:
+    """Loads a checkpoint in Hugging Face format onto every local device.
+
+    Args:
+      folder_or_hub_id: The family is read from its config.json.
+      dtype: "float32" or "bfloat16", for weights and matrix products. Scores, softmax and pooling
+        are float32 either way.
+      system_prompt: Replaces the family's system text; "" removes it.
+      preprocessing: For LLaVA, "crop" (the hub's way) or "pad" (the original code's).
+      max_pixels: For the Qwen families, larger images are scaled down to this area.
+      passage_intro: For the `text` family, the words before the passage.
+      model_parallelism: Divides each copy of the decoder among this many devices.
+      unroll: Compiles every layer apart, which takes longer but makes generation faster.
+    """
+    options = {
+        "system_prompt": system_prompt,
+        "preprocessing": preprocessing,
+        "max_pixels": max_pixels,
+        "passage_intro": passage_intro,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    model = Model(
+        folder_or_hub_id, dtype, given, model_parallelism=model_parallelism, unroll=unroll
+    )
+    _ = model.network
+    return model

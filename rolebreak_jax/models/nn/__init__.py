@@ -1,0 +1,1 @@
+"""The decoder and its parts: attention, the statistics that it returns, and positions."""

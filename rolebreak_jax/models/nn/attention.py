@@ -1,0 +1,92 @@
+"""The decoder's attention, which returns each head's allocation beside its output."""
+
+import functools
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from rolebreak_jax.models.nn import kernels
+from rolebreak_jax.models.nn.decoder_config import DecoderConfig
+from rolebreak_jax.models.nn.layers import Linear, RMSNorm
+from rolebreak_jax.models.nn.precision import pack
+from rolebreak_jax.models.nn.rotary import rotate
+from rolebreak_jax.models.nn.sequence import Context
+from rolebreak_jax.models.nn.statistics import measure
+
+Channels = dict[str, jax.Array]
+
+
+@flax.struct.dataclass
+class KeyValues:
+    keys: jax.Array  # [B, K, S, d], in stored form.
+    values: jax.Array
+
+
+class Attention(nnx.Module):
+    """Grouped-query attention, with Qwen's per-head norms and output gate as options."""
+
+    def __init__(self, config: DecoderConfig):
+        linear = functools.partial(Linear, bias=config.attention_bias)
+        inner = config.heads * config.head_width
+        self.q_proj = linear(config.width, inner * (2 if config.output_gate else 1))
+        self.k_proj = linear(config.width, config.key_heads * config.head_width)
+        self.v_proj = linear(config.width, config.key_heads * config.head_width)
+        self.o_proj = linear(inner, config.width)
+        norm = functools.partial(RMSNorm, config.head_width, config.eps, offset=config.norm_offset)
+        self.q_norm = norm() if config.qk_norm else None
+        self.k_norm = norm() if config.qk_norm else None
+        self.config = config
+
+    def __call__(
+        self, x: jax.Array, past: KeyValues | None, context: Context
+    ) -> tuple[jax.Array, KeyValues, Channels]:
+        """[B, T, D] -> the output, the new tokens' keys and values, and channels [B, R, H, ...]."""
+        config = self.config
+        queries = kernels.split_heads(self.q_proj(x), config.heads)
+        keys = kernels.split_heads(self.k_proj(x), config.key_heads)
+        values = kernels.split_heads(self.v_proj(x), config.key_heads)
+        gate = None
+        if config.output_gate:
+            queries, gate = jnp.split(queries, 2, -1)
+        if self.q_norm is not None and self.k_norm is not None:
+            queries, keys = self.q_norm(queries), self.k_norm(keys)
+        queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
+
+        weight_type = self.k_proj.weight.dtype
+        new = KeyValues(pack(keys, weight_type), pack(values, weight_type))
+        segments = [new] if past is None else [past, new]
+        all_keys, all_values = [s.keys for s in segments], [s.values for s in segments]
+
+        def at_rows(array: jax.Array) -> jax.Array:
+            if context.rows is None:
+                return array
+            return jnp.take_along_axis(array, context.rows[:, None, :, None], 2)
+
+        # Whole weights exist only for the measured rows, and never leave this function.
+        rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
+        visible = context.visible(rows)
+        weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
+        if context.is_prefill:
+            outputs = kernels.attend_causally(queries, new.keys, new.values)
+        elif context.rows is None and context.channels:
+            outputs = kernels.mix_values(weights, all_values)
+        else:
+            outputs = kernels.attend(
+                queries, all_keys, all_values, lambda nodes: context.visible(nodes[None])
+            )
+        if gate is not None:
+            outputs *= jax.nn.sigmoid(gate)
+
+        reduce = functools.partial(
+            measure, channels=context.channels, cell_count=context.cell_count
+        )
+        channels = jax.vmap(reduce)(weights, visible, context.sources, context.cells)
+        if "value_norm" in context.channels:
+            norms = jnp.linalg.norm(at_rows(values), axis=-1)
+            channels["value_norm"] = jnp.repeat(norms, config.heads // config.key_heads, 1)
+        if "head_outputs" in context.channels:
+            channels["head_outputs"] = at_rows(outputs).astype(jnp.float16)
+        channels = {name: array.swapaxes(1, 2) for name, array in channels.items()}
+        return self.o_proj(kernels.merge_heads(outputs)), new, channels

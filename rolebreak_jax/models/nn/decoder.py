@@ -1,0 +1,194 @@
+"""The one decoder behind every family: prefill a prefix once, then extend it."""
+
+import functools
+from typing import Any
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from rolebreak_jax.models.nn.attention import Attention, Channels, KeyValues
+from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
+from rolebreak_jax.models.nn.delta import GatedDeltaNet
+from rolebreak_jax.models.nn.layers import Embedding, Linear, RMSNorm, activate, stacked
+from rolebreak_jax.models.nn.precision import project, unpack
+from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree
+
+
+@flax.struct.dataclass
+class Extension:
+    hidden: jax.Array  # [B, R, D], after the final norm.
+    channels: Channels  # [B, R, L, H, ...] each.
+    added: Cache  # The new tokens alone, for `append`.
+
+
+class GatedMLP(nnx.Module):
+    def __init__(self, config: DecoderConfig):
+        self.gate_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
+        self.up_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
+        self.down_proj = Linear(config.mlp_width, config.width, bias=config.mlp_bias)
+        self.activation = config.activation
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.down_proj(activate(self.activation, self.gate_proj(x)) * self.up_proj(x))
+
+
+class Block(nnx.Module):
+    def __init__(self, config: DecoderConfig, kind: str):
+        norm = functools.partial(RMSNorm, config.width, config.eps, offset=config.norm_offset)
+        self.input_layernorm, self.post_attention_layernorm = norm(), norm()
+        self.self_attn = Attention(config) if kind == FULL else None
+        self.linear_attn = None if kind == FULL else GatedDeltaNet(config)
+        self.mlp = GatedMLP(config)
+
+    def __call__(
+        self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
+    ) -> tuple[jax.Array, Any, Channels]:
+        """With `rows` [B, R], gives the output at those tokens alone."""
+        mixer = self.linear_attn if self.self_attn is None else self.self_attn
+        assert mixer is not None
+        mixed, new, channels = mixer(self.input_layernorm(x), past, context)
+        x = _at_rows(x + mixed, rows)
+        return x + self.mlp(self.post_attention_layernorm(x)), new, channels
+
+
+class Decoder(nnx.Module):
+    """`evidence` is an encoder's output, [B, slots, 1 + deep, D]: for each image token, its
+    embedding and what is added to it after each of the first `deep` layers (DeepStack).
+    """
+
+    def __init__(self, config: DecoderConfig):
+        period = len(config.pattern)
+        self.embed_tokens = Embedding(config.vocabulary, config.width)
+        self.layers = nnx.List(
+            stacked(Block(config, kind), [period * repeat + offset for repeat in stage])
+            for stage in config.stages
+            for offset, kind in enumerate(config.pattern)
+        )
+        self.norm = RMSNorm(config.width, config.eps, offset=config.norm_offset)
+        self.lm_head = None if config.tied else Linear(config.width, config.vocabulary, bias=False)
+        self.config = config
+
+    def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
+        """Runs a prefix, measuring nothing, into a cache of `capacity` slots."""
+        length = tokens.ids.shape[1]
+        cache = self.extend(None, tokens, evidence, None).added
+
+        def widen(array: jax.Array, axis: int, fill: int = 0) -> jax.Array:
+            widths = [(0, capacity - length if i == axis else 0) for i in range(array.ndim)]
+            return jnp.pad(array, widths, constant_values=fill)
+
+        layers = tuple(
+            jax.tree.map(lambda a: widen(a, 3), layer) if isinstance(layer, KeyValues) else layer
+            for layer in cache.layers
+        )
+        return Cache(layers, widen(cache.sources, 1, NONE), widen(cache.cells, 1, NONE))
+
+    def extend(
+        self,
+        cache: Cache | None,
+        tokens: Tokens,
+        evidence: jax.Array | None,
+        tree: Tree | None,
+        rows: jax.Array | None = None,
+        channels: tuple[str, ...] = (),
+        cell_count: int = 0,
+    ) -> Extension:
+        """Runs a tree of tokens after the cached ones, and measures `channels` at `rows` [B, R].
+
+        The cache is only read. Without a tree the tokens are a chain, as they must be where there
+        are recurrent layers and no cache.
+        """
+        parts: list[Cache | Tokens] = [tokens] if cache is None else [cache, tokens]
+        context = Context(
+            angles=self.config.rotary.angles(tokens.positions),
+            tree=tree or Tree.chain(*tokens.ids.shape),
+            sources=jnp.concatenate([part.sources for part in parts], 1),
+            cells=jnp.concatenate([part.cells for part in parts], 1),
+            rows=rows,
+            channels=channels,
+            cell_count=cell_count,
+            is_prefill=cache is None and tree is None,
+        )
+        x, deep = self._embed(tokens, evidence)
+        period, stages = len(self.config.pattern), self.config.stages
+        pasts = (None,) * len(self.layers) if cache is None else cache.layers
+        added: list[Any] = []
+        measured = []
+        for first, stage in zip(range(0, len(self.layers), period), stages, strict=True):
+            part = slice(first, first + period)
+            inputs = jnp.array(stage), tuple(self.layers)[part], pasts[part]
+            if len(stage) == 1:
+                run = functools.partial(
+                    _run_pattern, context, deep, rows if stage == stages[-1] else None
+                )
+                x, outputs = run(x, jax.tree.map(lambda array: array[0], inputs))
+                new, found = jax.tree.map(lambda array: array[None], outputs)
+            else:
+                run = functools.partial(_run_pattern, context, deep, None)
+                x, (new, found) = jax.lax.scan(run, x, inputs)
+            added += new
+            measured += [jax.tree.map(_by_layer, *found)] if found else []
+        return Extension(
+            hidden=self.norm(x if len(stages[-1]) == 1 else _at_rows(x, rows)),
+            channels=jax.tree.map(lambda *a: jnp.concatenate(a, 2), *measured) if measured else {},
+            added=Cache(tuple(added), tokens.sources, tokens.cells),
+        )
+
+    def logits(self, hidden: jax.Array) -> jax.Array:
+        """[..., D] -> [..., V]."""
+        head = self.embed_tokens if self.lm_head is None else self.lm_head
+        return project(hidden, head.weight.get_value())
+
+    def _embed(
+        self, tokens: Tokens, evidence: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array | None]:
+        """Input embeddings [B, T, D], and the DeepStack additions [deep, B, T, D] if any."""
+        x = self.embed_tokens(tokens.ids)
+        if evidence is None:
+            return x, None
+        is_image = (tokens.slots != NONE)[..., None]
+        placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
+        deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
+        return jnp.where(is_image, placed[0], x), deep
+
+
+def _run_pattern(
+    context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
+) -> tuple[jax.Array, tuple[list[Any], list[Channels]]]:
+    """One repeat of the pattern. With `rows`, its last layer's output is needed only there."""
+    repeat, blocks, pasts = inputs
+    added, measured = [], []
+    for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
+        kept = rows if offset == len(blocks) - 1 else None
+        x, new, found = block(x, past, context, kept)
+        if deep is not None and kept is None:
+            x += deep.at[repeat * len(blocks) + offset].get(mode="fill", fill_value=0)
+        added.append(new)
+        measured += [found] if found else []
+    return x, (added, measured)
+
+
+def _at_rows(x: jax.Array, rows: jax.Array | None) -> jax.Array:
+    return x if rows is None else jnp.take_along_axis(x, rows[..., None], 1)
+
+
+def _by_layer(*per_offset: jax.Array) -> jax.Array:
+    """[repeats, B, R, ...] for each attention layer of the pattern -> [B, R, L, ...]."""
+    layers = jnp.stack(per_offset, 1).reshape(-1, *per_offset[0].shape[1:])
+    return jnp.moveaxis(layers, 0, 2)
+
+
+def append(cache: Cache, added: Cache, slot: jax.Array) -> Cache:
+    """Writes a chain of new tokens into the cache from `slot` on."""
+
+    def write(old: jax.Array, new: jax.Array, axis: int) -> jax.Array:
+        new = new if new.dtype == old.dtype else unpack(new).astype(old.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(old, new, slot, axis)
+
+    layers = tuple(
+        jax.tree.map(lambda a, b: write(a, b, 3), old, new) if isinstance(new, KeyValues) else new
+        for old, new in zip(cache.layers, added.layers, strict=True)
+    )
+    return Cache(layers, write(cache.sources, added.sources, 1), write(cache.cells, added.cells, 1))

@@ -1,0 +1,112 @@
+"""The decoder's sizes and options, read strictly from a transformers config."""
+
+import dataclasses
+from typing import Any
+
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.nn.layers import activation_of, require
+from rolebreak_jax.models.nn.rotary import Rotary, text_rotary
+
+FULL, LINEAR = "full_attention", "linear_attention"
+_LARGE_WIDTH = 2048
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DeltaConfig:
+    key_heads: int
+    value_heads: int
+    key_width: int
+    value_width: int
+    kernel: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DecoderConfig:
+    vocabulary: int
+    width: int
+    mlp_width: int
+    heads: int
+    key_heads: int
+    head_width: int
+    pattern: tuple[str, ...]  # A run of layer kinds that repeats through the depth.
+    repeats: int
+    context_length: int
+    eps: float
+    activation: str
+    rotary: Rotary
+    tied: bool
+    attention_bias: bool
+    mlp_bias: bool
+    qk_norm: bool
+    output_gate: bool
+    norm_offset: float
+    delta: DeltaConfig | None
+
+    @property
+    def attention_layers(self) -> int:
+        """Only full-attention layers have allocations."""
+        return self.repeats * self.pattern.count(FULL)
+
+    @property
+    def stages(self) -> list[range]:
+        """The repeats of the pattern that each loop runs.
+
+        Much of the last layer is never needed, and outside the loop the compiler can drop it. That
+        is worth a second compilation of the layer only in a large model.
+        """
+        if self.repeats > 1 and self.width >= _LARGE_WIDTH:
+            return [range(self.repeats - 1), range(self.repeats - 1, self.repeats)]
+        return [range(self.repeats)]
+
+    def unrolled(self) -> "DecoderConfig":
+        """The same decoder with arrays of its own for each layer, and no loop over them.
+
+        It compiles slowly, but a loop copies each layer's weights and cache out of their stacks,
+        which costs more than the arithmetic of a decoding step.
+        """
+        return dataclasses.replace(self, pattern=self.pattern * self.repeats, repeats=1)
+
+
+def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
+    kind = require(text, "model_type", "llama", "qwen3", "qwen3_vl_text", "qwen3_5_text")
+    hybrid = kind == "qwen3_5_text"
+    require(text, "use_sliding_window", False)
+    require(text, "attn_output_gate", hybrid)
+    depth = text.num_hidden_layers
+    kinds = tuple(getattr(text, "layer_types", None) or [FULL] * depth)
+    if FULL not in kinds or len(kinds) != depth or set(kinds) - {FULL, LINEAR if hybrid else FULL}:
+        raise RoleBreakError(f"config.json sets layer_types={kinds}, which is not implemented.")
+    period = next(n for n in range(1, depth + 1) if kinds == kinds[:n] * (depth // n))
+    rope = dict(text.rope_parameters)
+    if kind in ("qwen3_vl_text", "qwen3_5_text"):
+        rope.setdefault("mrope_section", (11, 11, 10) if hybrid else (24, 20, 20))
+    delta = None
+    if hybrid:
+        delta = DeltaConfig(
+            key_heads=text.linear_num_key_heads,
+            value_heads=text.linear_num_value_heads,
+            key_width=text.linear_key_head_dim,
+            value_width=text.linear_value_head_dim,
+            kernel=text.linear_conv_kernel_dim,
+        )
+    return DecoderConfig(
+        vocabulary=text.vocab_size,
+        width=text.hidden_size,
+        mlp_width=text.intermediate_size,
+        heads=text.num_attention_heads,
+        key_heads=text.num_key_value_heads,
+        head_width=text.head_dim,
+        pattern=kinds[:period],
+        repeats=depth // period,
+        context_length=text.max_position_embeddings,
+        eps=text.rms_norm_eps,
+        activation=activation_of(text),
+        rotary=text_rotary(text.head_dim, rope),
+        tied=tied,
+        attention_bias=text.attention_bias,
+        mlp_bias=getattr(text, "mlp_bias", False),
+        qk_norm=kind != "llama",
+        output_gate=hybrid,
+        norm_offset=float(hybrid),
+        delta=delta,
+    )

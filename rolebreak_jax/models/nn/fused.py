@@ -1,0 +1,61 @@
+"""cuDNN's fused attention, for the passes that need no allocations.
+
+Which shapes it takes depends on the GPU and the cuDNN version. So each shape is first tried against
+XLA's attention, and one that fails or disagrees goes the blockwise way.
+"""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from absl import logging
+
+from rolebreak_jax.models.nn.precision import unpack
+
+_TOLERANCE = 0.05  # Several bfloat16 roundings of values near 1.
+
+
+def _implementation() -> str | None:
+    # Only inside `pmap`, where a program is one device's: no kernel has to be partitioned.
+    per_device = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return "cudnn" if per_device and jax.default_backend() == "gpu" else None
+
+
+def attend(
+    queries: jax.Array, keys: jax.Array, values: jax.Array, causal: bool
+) -> jax.Array | None:
+    """[B, H, T, d] against stored [B, K, S, d], or None where there is no fused kernel."""
+    keys, values, implementation = unpack(keys), unpack(values), _implementation()
+    if implementation is None or keys.dtype != jnp.bfloat16:
+        return None
+    # In another thread, to run now rather than become part of the program being traced.
+    with ThreadPoolExecutor(1) as thread:
+        trial = thread.submit(_works, implementation, queries.shape[1:], keys.shape[1:], causal)
+    return _call(queries, keys, values, causal, implementation) if trial.result() else None
+
+
+def _call(queries: Any, keys: Any, values: Any, causal: bool, implementation: Any) -> jax.Array:
+    inputs = [jnp.asarray(x, jnp.bfloat16).swapaxes(1, 2) for x in (queries, keys, values)]
+    outputs = jax.nn.dot_product_attention(*inputs, is_causal=causal, implementation=implementation)
+    return outputs.swapaxes(1, 2).astype(jnp.float32)
+
+
+@functools.cache
+def _works(
+    implementation: str, queries: tuple[int, ...], keys: tuple[int, ...], causal: bool
+) -> bool:
+    rng = np.random.default_rng(0)
+    inputs = [rng.standard_normal((1, *shape), np.float32) for shape in (queries, keys, keys)]
+    call = jax.jit(_call, static_argnums=(3, 4))
+    try:
+        fused = call(*inputs, causal, implementation)[:, :1]
+        # One head is enough for the comparison, and keeps XLA's whole map small.
+        plain = call(*(x[:, :1] for x in inputs), causal, "xla")
+        return bool(jnp.abs(fused - plain).max() < _TOLERANCE)
+    # JAX and cuDNN refuse a shape or a GPU with errors of several kinds.
+    except Exception as error:
+        logging.info("Not using fused attention for queries of shape %s: %s", queries, error)
+        return False

@@ -1,0 +1,101 @@
+"""Scaled dot-product attention, shared by the towers and the decoder.
+
+Keys and values come as a sequence of segments, such as a cache and the new tokens, which are
+never joined: a prefix is read in place however many continuations attend to it.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+
+from rolebreak_jax.models.nn import fused
+from rolebreak_jax.models.nn.precision import row_product
+
+# Query indices [T] to what those queries may see, broadcastable to [B, T, S].
+Visibility = Callable[[jax.Array], jax.Array]
+
+# Finite, so that a padding row which sees nothing gives no NaN.
+_HIDDEN = -1e30
+_QUERY_BLOCK = 256
+_CAUSAL_PARTS = 4
+_LARGEST_WHOLE_MAP = 1 << 20
+
+
+def split_heads(x: jax.Array, heads: int) -> jax.Array:
+    """[B, T, H * d] -> [B, H, T, d]."""
+    return x.reshape(*x.shape[:2], heads, -1).swapaxes(1, 2)
+
+
+def merge_heads(x: jax.Array) -> jax.Array:
+    """[B, H, T, d] -> [B, T, H * d]."""
+    return x.swapaxes(1, 2).reshape(x.shape[0], x.shape[2], -1)
+
+
+def attention_weights(
+    queries: jax.Array, keys: Sequence[jax.Array], visible: jax.Array | None
+) -> jax.Array:
+    """Queries [B, H, T, d], keys [B, K, s, d] each, visible [B, T, S] -> float32 [B, H, T, S]."""
+    batch, heads, length, width = queries.shape
+    grouped = queries.reshape(batch, keys[0].shape[1], -1, width)
+    scores = jnp.concatenate([row_product("BKTd,BKSd->BKTS", grouped, part) for part in keys], -1)
+    scores = scores.reshape(batch, heads, length, -1) * width**-0.5
+    if visible is not None:
+        scores = jnp.where(visible[:, None], scores, _HIDDEN)
+    return jax.nn.softmax(scores)
+
+
+def mix_values(weights: jax.Array, values: Sequence[jax.Array]) -> jax.Array:
+    """Weights [B, H, T, S], values [B, K, s, d] each -> [B, H, T, d]."""
+    batch, key_heads, _, width = values[0].shape
+    grouped = weights.reshape(batch, key_heads, -1, weights.shape[-1])
+    mixed, start = jnp.float32(0), 0
+    for part in values:
+        mixed += row_product("BKTS,BKSd->BKTd", grouped[..., start : start + part.shape[2]], part)
+        start += part.shape[2]
+    return mixed.reshape(*weights.shape[:3], width)
+
+
+def attend(
+    queries: jax.Array,
+    keys: Sequence[jax.Array],
+    values: Sequence[jax.Array],
+    visibility: Visibility | None = None,
+) -> jax.Array:
+    """Attention's output [B, H, T, d]. Long inputs go block by block, in linear memory."""
+    unmasked = visibility is None and len(keys) == 1
+    if unmasked and (outputs := fused.attend(queries, keys[0], values[0], False)) is not None:
+        return outputs
+
+    def block(indices: jax.Array, chosen: jax.Array) -> jax.Array:
+        visible = None if visibility is None else visibility(indices)
+        return mix_values(attention_weights(chosen, keys, visible), values)
+
+    batch, heads, length, width = queries.shape
+    if length * sum(part.shape[2] for part in keys) <= _LARGEST_WHOLE_MAP:
+        return block(jnp.arange(length), queries)
+    padded = -(-length // _QUERY_BLOCK) * _QUERY_BLOCK
+    blocks = jnp.minimum(jnp.arange(padded), length - 1).reshape(-1, _QUERY_BLOCK)
+    outputs = jax.lax.map(lambda indices: block(indices, queries[:, :, indices]), blocks)
+    return jnp.moveaxis(outputs, 0, 2).reshape(batch, heads, padded, width)[:, :, :length]
+
+
+def attend_causally(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
+    """For a chain with its padding at the end, which no real token can then see."""
+    if (outputs := fused.attend(queries, keys, values, True)) is not None:
+        return outputs
+
+    def part(start: int, end: int) -> jax.Array:
+        return attend(
+            queries[:, :, start:end],
+            [keys[:, :, :end]],
+            [values[:, :, :end]],
+            lambda rows: (jnp.arange(end) <= start + rows[:, None])[None],
+        )
+
+    # Earlier queries leave out the later keys, which saves over a third of the work.
+    length = queries.shape[2]
+    parts = _CAUSAL_PARTS if length >= _QUERY_BLOCK else 1
+    edges = [length * number // parts for number in range(parts + 1)]
+    return jnp.concatenate([part(*pair) for pair in itertools.pairwise(edges)], 2)

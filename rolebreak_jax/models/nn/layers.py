@@ -1,0 +1,127 @@
+"""The parts that every tower and decoder is built from.
+
+Constructors allocate nothing: a parameter holds only its shape until `weights.load` fills it.
+Parameters keep the layout they have in a checkpoint, so loading transposes nothing.
+
+Axes: B batch, L layers, H heads, K key heads, T queries, S keys, R read rows, D width,
+d head width, G sources, V vocabulary.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.nn.precision import project, unpack
+
+ModuleT = TypeVar("ModuleT", bound=nnx.Module)
+
+_ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "gelu": functools.partial(jax.nn.gelu, approximate=False),
+    "gelu_pytorch_tanh": functools.partial(jax.nn.gelu, approximate=True),
+    "quick_gelu": lambda x: x * jax.nn.sigmoid(1.702 * x),
+    "silu": jax.nn.silu,
+}
+
+
+def parameter(*shape: int, large: bool = False, paddable: bool = False) -> nnx.Param:
+    """Large parameters take the model's type, and paddable ones may get zeros after each row."""
+    abstract = jax.ShapeDtypeStruct(shape, jnp.float32)
+    return nnx.Param(abstract, large=large, paddable=paddable, layers=())
+
+
+def is_parameter(node: Any) -> bool:
+    return isinstance(node, nnx.Param)
+
+
+def path_name(path: jax.tree_util.KeyPath) -> str:
+    """A parameter's place in its network, such as `decoder.norm.weight`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
+    """One copy of `module` for each layer number, along a new first axis, for `lax.scan`."""
+
+    def stack(param: nnx.Param) -> nnx.Param:
+        shape = jax.ShapeDtypeStruct((len(layers), *param.shape), jnp.float32)
+        return nnx.Param(shape, large=param.large, paddable=param.paddable, layers=tuple(layers))
+
+    return jax.tree.map(stack, module, is_leaf=is_parameter)
+
+
+def require(config: Any, option: str, *implemented: Any) -> Any:
+    """A config option's value, if it is one that we implement. The first is its default."""
+    value = getattr(config, option, implemented[0])
+    if value not in implemented:
+        raise RoleBreakError(
+            f"config.json sets {option}={value!r} for {config.model_type}, which is not "
+            f"implemented. Supported: {', '.join(map(repr, implemented))}."
+        )
+    return value
+
+
+def activation_of(config: Any, option: str = "hidden_act") -> str:
+    return require(config, option, *_ACTIVATIONS)
+
+
+def activate(name: str, x: jax.Array) -> jax.Array:
+    return _ACTIVATIONS[name](x)
+
+
+class Linear(nnx.Module):
+    """[..., inputs] -> [..., outputs]. A tuple of inputs is a patch convolution's kernel."""
+
+    def __init__(self, inputs: int | tuple[int, ...], outputs: int, *, bias: bool = True):
+        kernel = inputs if isinstance(inputs, tuple) else (inputs,)
+        self.weight = parameter(outputs, *kernel, large=True, paddable=len(kernel) == 1)
+        self.bias = parameter(outputs) if bias else None
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        weight = self.weight.get_value()
+        y = project(x, weight.reshape(len(weight), -1))
+        return y if self.bias is None else y + self.bias.get_value()
+
+
+class Embedding(nnx.Module):
+    def __init__(self, rows: int, width: int):
+        self.weight = parameter(rows, width, large=True)
+
+    def __call__(self, ids: jax.Array) -> jax.Array:
+        return unpack(self.weight.get_value()[ids]).astype(jnp.float32)
+
+
+class RMSNorm(nnx.Module):
+    """With `offset=1` the stored weight is the scale minus one, as in Qwen3.5."""
+
+    def __init__(self, width: int, eps: float, *, offset: float = 0.0):
+        self.weight = parameter(width)
+        self.eps, self.offset = eps, offset
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        scale = jax.lax.rsqrt(jnp.mean(x * x, -1, keepdims=True) + self.eps)
+        return x * scale * (self.weight.get_value() + self.offset)
+
+
+class LayerNorm(nnx.Module):
+    def __init__(self, width: int, eps: float):
+        self.weight, self.bias = parameter(width), parameter(width)
+        self.eps = eps
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        # The one-pass variance would cancel badly on the outlier features of vision towers.
+        x = jax.nn.standardize(x - x.mean(-1, keepdims=True), epsilon=self.eps)
+        return x * self.weight.get_value() + self.bias.get_value()
+
+
+class MLP(nnx.Module):
+    def __init__(self, inputs: int, hidden: int, outputs: int, activation: str, bias: bool = True):
+        self.fc1 = Linear(inputs, hidden, bias=bias)
+        self.fc2 = Linear(hidden, outputs, bias=bias)
+        self.activation = activation
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.fc2(activate(self.activation, self.fc1(x)))

@@ -1,0 +1,83 @@
+"""The dynamic-resolution tower of Qwen3-VL and Qwen3.5."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.nn.layers import MLP, Embedding, LayerNorm, Linear, require, stacked
+from rolebreak_jax.models.nn.rotary import grid_rotary
+from rolebreak_jax.models.towers.vision import VisionBlock
+
+_EPS = 1e-6
+
+
+class Merger(nnx.Module):
+    """Turns each square of neighbouring patches, which come together, into one token."""
+
+    def __init__(self, config: Any, *, norm_after_joining: bool):
+        self.width = config.hidden_size * config.spatial_merge_size**2
+        self.norm = LayerNorm(self.width if norm_after_joining else config.hidden_size, _EPS)
+        self.projector = MLP(self.width, self.width, config.out_hidden_size, "gelu")
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        normed = self.norm(x.reshape(len(x), -1, self.norm.weight.shape[0]))
+        return self.projector(normed.reshape(len(x), -1, self.width))
+
+
+class QwenEncoder(nnx.Module):
+    """An image's size is data, not shape, so one program serves a whole bucket of sizes."""
+
+    def __init__(self, config: Any):
+        require(config, "in_channels", 3)
+        width, size = config.hidden_size, config.patch_size
+        self.taps = tuple(getattr(config, "deepstack_visual_indexes", None) or ())
+        if list(self.taps) != sorted(set(self.taps) & set(range(config.depth))):
+            raise RoleBreakError(
+                f"config.json sets deepstack_visual_indexes={list(self.taps)}, which should be "
+                f"increasing and below the depth, {config.depth}."
+            )
+        self.rotary = grid_rotary(width // config.num_heads, config.rope_parameters["rope_theta"])
+        self.patch_embedding = Linear((3, config.temporal_patch_size, size, size), width)
+        self.pos_embed = Embedding(config.num_position_embeddings, width)
+        block = VisionBlock(config, heads=config.num_heads, eps=_EPS, fused=True)
+        self.blocks = stacked(block, range(config.depth))
+        self.merger = Merger(config, norm_after_joining=False)
+        self.deepstack_merger_list = nnx.List(
+            Merger(config, norm_after_joining=True) for _ in self.taps
+        )
+
+    def __call__(self, patches: jax.Array, places: jax.Array, grid: jax.Array) -> jax.Array:
+        """Patches [B, N, pixels] at rows and columns [B, N, 2] of a grid [B, 2] -> evidence."""
+        real = jnp.arange(patches.shape[1]) < grid.prod(-1, keepdims=True)
+        angles = self.rotary.angles(places)
+        x = self.patch_embedding(patches) + self._learned_positions(places, grid)
+
+        def run(carry: Any, inputs: tuple[jax.Array, VisionBlock]) -> tuple[Any, None]:
+            (x, kept), (layer, block) = carry, inputs
+            x = block(x, angles, real)
+            kept = [
+                jnp.where(layer == tap, x, old) for tap, old in zip(self.taps, kept, strict=True)
+            ]
+            return (x, kept), None
+
+        layers = jnp.arange(self.blocks.out.weight.shape[0])
+        (x, kept), _ = jax.lax.scan(run, (x, [x] * len(self.taps)), (layers, self.blocks))
+        deep = [merger(part) for merger, part in zip(self.deepstack_merger_list, kept, strict=True)]
+        return jnp.stack([self.merger(x), *deep], 2)
+
+    def _learned_positions(self, places: jax.Array, grid: jax.Array) -> jax.Array:
+        """The learned square table, stretched bilinearly over the grid, corner to corner."""
+        side = math.isqrt(self.pos_embed.weight.shape[0])
+        exact = places * (side - 1) / jnp.maximum(grid[:, None] - 1, 1)
+        low = jnp.floor(exact).astype(jnp.int32)
+        total = jnp.float32(0)
+        for corner in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            near = low + jnp.array(corner)
+            weight = (1 - jnp.abs(exact - near)).prod(-1, keepdims=True)
+            near = jnp.minimum(near, side - 1)
+            total += weight * self.pos_embed(near[..., 0] * side + near[..., 1])
+        return total

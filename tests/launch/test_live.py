@@ -1,0 +1,122 @@
+"""Live detection and guided decoding, on the demo's model."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rolebreak_jax as rb
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.detection.segments import find_segments
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.units import token_range
+
+PROMPT = "Describe this image."
+LEXICON = Lexicon(None)
+
+
+@pytest.fixture(scope="module")
+def probe(scenes):
+    return rb.load_probe(scenes.root / "coco/probe")
+
+
+def image(scenes, number):
+    return f"{scenes.files.images}/scene_{2 * number:012d}.png"
+
+
+def response_ids(detection):
+    return detection.trace.token_ids[detection.trace.sources == 3].tolist()
+
+
+@pytest.mark.parametrize("unit", [None, "sentence"])
+def test_live_scores_come_early_and_equal_those_of_forcing_the_same_ids(scenes, probe, unit):
+    early = 0
+    for number in range(1, 5):
+        stream = rb.stream(
+            scenes.model, probe, image(scenes, number), PROMPT, max_new_tokens=80, unit=unit
+        )
+        live = [(span, stream.text) for span in stream]
+        result = stream.result()
+        forced = rb.detect(
+            scenes.model, probe, image(scenes, number), PROMPT, response_ids(result), unit=unit
+        )
+        assert [span for span, _ in live] == result.spans
+        assert [(s.start, s.end) for s in result.spans] == [(s.start, s.end) for s in forced.spans]
+        np.testing.assert_allclose(
+            [s.probability for s in result.spans], [s.probability for s in forced.spans], atol=1e-3
+        )
+        assert all(len(text[span.end :].split()) <= 3 for span, text in live)
+        early += sum(len(text) < len(result.text) for _, text in live)
+    assert early > 0 or unit == "sentence"  # The demo's captions are one sentence long.
+
+
+def test_a_question_gets_the_probes_own_instruction(scenes):
+    features, probe = (
+        rb.load_features(scenes.root / "pope"),
+        rb.load_probe(scenes.root / "pope/probe"),
+    )
+    row = next(i for i, name in enumerate(features.categories) if name[0] not in "aeiou")
+    path, question = (
+        f"{scenes.files.images}/{features.image_ids[row]}",
+        f"Is there a {features.categories[row]} in the image?",
+    )
+    detection = rb.detect(scenes.model, probe, path, question, str(features.texts[row]))
+    np.testing.assert_allclose(detection.trace.allocations[0], features.allocations[row], atol=2e-5)
+    assert [span.text for span in detection.spans] == [features.texts[row]]
+
+    assert rb.detect(scenes.model, probe, path, PROMPT, "A dog.").spans == []
+    assert len(rb.detect(scenes.model, probe, path, PROMPT, "A dog.", unit="mention").spans) == 1
+    with pytest.raises(RoleBreakError, match="takes back object mentions"):
+        rb.detect(scenes.model, probe, path, PROMPT, retries=1)
+
+
+def test_guided_decoding_is_greedy_at_threshold_one_and_bounded_at_zero(scenes, probe):
+    for number in range(1, 4):
+        arguments = scenes.model, probe, image(scenes, number), PROMPT
+        greedy = rb.detect(*arguments, max_new_tokens=80)
+        same = rb.detect(*arguments, max_new_tokens=80, retries=2, threshold=1, plausibility=0)
+        assert response_ids(same) == response_ids(greedy)
+
+        stream = rb.stream(*arguments, max_new_tokens=80, retries=2, threshold=0, plausibility=0)
+        yielded, guided = list(stream), stream.result()
+        first = greedy.spans[0]
+        assert guided.text[: first.start].strip() == greedy.text[: first.start].strip()
+        token = token_range(greedy.trace.offsets, first.start, first.end)[0]
+        assert response_ids(guided)[token] != response_ids(greedy)[token]
+        assert yielded == guided.spans
+        forced = rb.trace(scenes.model, image(scenes, number), PROMPT, response_ids(guided))
+        np.testing.assert_allclose(guided.trace.allocations, forced.allocations, atol=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("unit", "text", "expected"),
+    [
+        ("answer", "**No**, there is not.", ["No"]),
+        ("answer", "Nothing is there.", []),
+        (
+            "sentence",
+            'It is 3.5 m. "Big!" Two\n\n1. A dog.\n---\n',
+            ["It is 3.5 m.", '"Big!"', "Two", "1. A dog."],
+        ),
+    ],
+)
+def test_segments(unit, text, expected):
+    assert [
+        text[s.start : s.end] for s in find_segments(text, unit, LEXICON, finished=True)
+    ] == expected
+
+
+@pytest.mark.parametrize("unit", ["answer", "mention", "sentence"])
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@given(
+    parts=st.lists(
+        st.sampled_from(["No", "t", "hot", "dog", " ", " ", ".", "1", "\n", '"', "-", "'s"]),
+        max_size=10,
+    )
+)
+def test_a_unit_given_early_is_never_taken_back(unit, parts):
+    text = "".join(parts)
+    whole = find_segments(text, unit, LEXICON, finished=True)
+    for length in range(len(text)):
+        early = find_segments(text[:length], unit, LEXICON, finished=False)
+        assert early == whole[: len(early)]
