@@ -1,5 +1,9 @@
 import functools
+import json
 import os
+import shutil
+import sys
+import types
 from pathlib import Path
 
 import pytest
@@ -52,3 +56,80 @@ def model(checkpoint):
     from rolebreak_jax import load_model
 
     return functools.cache(lambda family: load_model(checkpoint(family)))
+
+
+@pytest.fixture
+def command(capsys, monkeypatch):
+    """Runs `rolebreak` in this process, and gives its status, output and errors."""
+    from absl import app, flags  # noqa: F401  The flags of `app` must be defined first.
+
+    from rolebreak_jax.launch import settings
+    from rolebreak_jax.launch.main import main
+
+    defined, define = [], settings.flag
+    monkeypatch.setattr(settings, "flag", lambda *a: (defined.append(a[0]), define(*a)))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rolebreak", *map(str, arguments)])
+        capsys.readouterr()
+        status = 0
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code or 0
+        finally:
+            while defined:
+                delattr(flags.FLAGS, defined.pop())
+            flags.FLAGS.unparse_flags()
+        out, errors = capsys.readouterr()
+        return (1, out, errors + status) if isinstance(status, str) else (status, out, errors)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    """The demo's model, some scenes, and workdirs with a probe for answers and for mentions."""
+    from rolebreak_jax import demo, load_model
+    from rolebreak_jax.demo.datasets import write_datasets
+    from rolebreak_jax.experiments.train import train
+    from tests.extraction.samples import extract
+
+    root, folder = tmp_path_factory.mktemp("scenes"), Path(demo.__file__).parent / "model"
+    files = write_datasets(root / "data", questions=32, captions=192)
+    for benchmark in ("pope", "coco"):
+        annotations = tuple(files.annotations[benchmark])
+        inputs = {"benchmark": benchmark, "annotations": annotations, "images": files.images}
+        extract(**inputs, model=folder, workdir=root / benchmark, max_new_tokens=80)
+        train(root / benchmark)
+    return types.SimpleNamespace(root=root, files=files, folder=folder, model=load_model(folder))
+
+
+@pytest.fixture(scope="session")
+def cases():
+    """The folder of small made-up files in the shapes that users' other tools write."""
+    return Path(__file__).parent / "cases"
+
+
+@pytest.fixture(scope="session")
+def case_images(scenes, tmp_path_factory):
+    """A folder with the first two scenes, under the names that the cases give them."""
+    folder = tmp_path_factory.mktemp("case_images")
+    for number, name in enumerate(("a.png", "b.png"), 1):
+        scene = Path(scenes.files.images) / f"scene_{number:012d}.png"
+        shutil.copy(scene, folder / name)
+        shutil.copy(scene, folder / f"COCO_val2014_{number:012d}.jpg")
+    return folder
+
+
+@pytest.fixture
+def detect_case(command, scenes, cases, case_images):
+    """Runs `detect --input` on a case with the "coco" or "pope" probe: status, lines, errors."""
+
+    def run(name, probe, *flags):
+        model = f"--model={scenes.folder}", f"--probe={scenes.root / probe / 'probe'}"
+        files = f"--input={cases / name}", f"--images={case_images}"
+        status, out, errors = command("detect", *model, *files, *flags)
+        return status, [json.loads(line) for line in out.splitlines()], errors
+
+    return run

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from absl import app  # noqa: F401  Its flags must exist before `command` saves them.
 
 import rolebreak_jax as rb
 from rolebreak_jax import demo
@@ -19,10 +18,8 @@ from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows, train
 from tests.experiments.synthetic import make_store
 from tests.extraction.samples import ROOT, extract
-from tests.launch import conftest
 
 MODEL, PROMPT = Path(demo.__file__).parent / "model", "Describe this image."
-command = conftest.command
 
 
 @pytest.fixture(scope="module")
