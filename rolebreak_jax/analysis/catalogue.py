@@ -3,8 +3,19 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
-from rolebreak_jax.analysis import ablations, controls, finding1, finding2, finding3
-from rolebreak_jax.analysis.case_study import case_study
+from rolebreak_jax.analysis.claims.amplitude import amplitude
+from rolebreak_jax.analysis.claims.anatomy import anatomy
+from rolebreak_jax.analysis.claims.case_study import case_study
+from rolebreak_jax.analysis.claims.channel_choice import channel_choice
+from rolebreak_jax.analysis.claims.components import components
+from rolebreak_jax.analysis.claims.deviations import deviations
+from rolebreak_jax.analysis.claims.directions import directions
+from rolebreak_jax.analysis.claims.head_maps import head_maps
+from rolebreak_jax.analysis.claims.ladder import ladder
+from rolebreak_jax.analysis.claims.polarity import polarity
+from rolebreak_jax.analysis.claims.roles import roles
+from rolebreak_jax.analysis.claims.sample_efficiency import sample_efficiency
+from rolebreak_jax.analysis.claims.sufficiency import sufficiency
 from rolebreak_jax.analysis.study import Section, Study
 from rolebreak_jax.errors import RoleBreakError
 
@@ -21,19 +32,19 @@ class Analysis:
 
 
 ANALYSES = (
-    Analysis(finding1.directions, "finding1", "An indicator's direction depends on the head"),
-    Analysis(finding1.sufficiency, "finding1", "Pooling a layer's heads loses information"),
-    Analysis(finding2.roles, "finding2", "Heads have stable and distinct roles"),
-    Analysis(finding2.deviations, "finding2", "Deviations repeat, and gather in a few heads"),
-    Analysis(finding2.head_maps, "finding2", "A hallucinated token strays further from the role"),
-    Analysis(finding3.anatomy, "finding3", "A linear probe reads which head and source moved"),
-    Analysis(finding3.amplitude, "finding3", "The signal is the pattern, not its size"),
-    Analysis(ablations.components, "ablations", "Four sources beat one, and no MLP is needed"),
+    Analysis(directions, "finding1", "An indicator's direction depends on the head"),
+    Analysis(sufficiency, "finding1", "Pooling a layer's heads loses information"),
+    Analysis(roles, "finding2", "Heads have stable and distinct roles"),
+    Analysis(deviations, "finding2", "Deviations repeat, and gather in a few heads"),
+    Analysis(head_maps, "finding2", "A hallucinated token strays further from the role"),
+    Analysis(anatomy, "finding3", "A linear probe reads which head and source moved"),
+    Analysis(amplitude, "finding3", "The signal is the pattern, not its size"),
+    Analysis(components, "ablations", "Four sources beat one, and no MLP is needed"),
     Analysis(case_study, "case_study", "Hallucinations come in distinct patterns"),
-    Analysis(ablations.ladder, "ablations", "Head identity is the ingredient that matters"),
-    Analysis(ablations.channel_choice, "ablations", "The four sources beat other head statistics"),
-    Analysis(controls.polarity, "controls", "The forced answer does not explain the score"),
-    Analysis(controls.sample_efficiency, "controls", "A few hundred labels a class are enough"),
+    Analysis(ladder, "ablations", "Head identity is the ingredient that matters"),
+    Analysis(channel_choice, "ablations", "The four sources beat other head statistics"),
+    Analysis(polarity, "controls", "The forced answer does not explain the score"),
+    Analysis(sample_efficiency, "controls", "A few hundred labels a class are enough"),
 )
 
 

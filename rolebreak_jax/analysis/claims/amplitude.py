@@ -1,4 +1,4 @@
-"""Finding 3: a linear probe reads Role-Break, from its pattern and not from its size."""
+"""Finding 3: the probe reads the pattern of the residuals, not their overall size."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -7,8 +7,8 @@ import numpy as np
 
 from rolebreak_jax.analysis import transforms
 from rolebreak_jax.analysis.bins import imbalance, match_within_bins, quantile_edges
+from rolebreak_jax.analysis.claims.anatomy import SPACES, signed_pattern
 from rolebreak_jax.analysis.study import (
-    MARGIN,
     READABLE,
     NotApplicableError,
     Section,
@@ -21,53 +21,8 @@ from rolebreak_jax.experiments.learners import Linear
 from rolebreak_jax.experiments.method import Dataset, Method, Scored
 from rolebreak_jax.experiments.splits import Split
 
-SPACES = {"source": "source", "ilr": "ILR"}
-FAMILIES: dict[str, tuple[str, transforms.Transform]] = {
-    "F1": ("unsigned", transforms.unsigned),
-    "F2": ("random sign", transforms.flip_signs),
-    "F3": ("heads shuffled", transforms.shuffle_heads),
-    "F4": ("channels shuffled", transforms.shuffle_channels),
-    "F5": ("values sorted", transforms.sort_values),
-    "F6": ("channel summaries", transforms.summarise_channels),
-    "F7": ("amplitude only", transforms.log_amplitude),
-}
-# These lose which head or channel a value came from.
-_ANONYMOUS = ("F3", "F4", "F5", "F6", "F7")
 _AMPLITUDE_BINS = 20
 _NEAR_CHANCE = 0.05
-
-
-def _signed_pattern(study: Study, space: str) -> Variant:
-    return Variant("F0 signed pattern", study.full(space), study.folds)
-
-
-def anatomy(study: Study) -> Section:
-    spaces = {}
-    for space, title in SPACES.items():
-        variants = {"F0": _signed_pattern(study, space)}
-        for name, (label, transform) in FAMILIES.items():
-            method = study.transformed(space, name, study.residuals(space, transform))
-            variants[name] = Variant(f"{name} {label}", method, study.folds)
-        spaces[space] = study.measure(f"F0 to F7 in {title} coordinates", variants)
-
-    found = {SPACES[space]: aurocs(section) for space, section in spaces.items()}
-    hidden = [(name, title) for title in found for name in _ANONYMOUS]
-    left = [found[title][name] for name, title in hidden]
-    source, ilr = (scores["F0"] for scores in found.values())
-    sentence = (
-        f"The signed pattern gives AUROC {source:.3f} in source coordinates and {ilr:.3f} in ILR; "
-        f"hiding which head or channel a value came from (F3 to F7) leaves {min(left):.3f} to "
-        f"{max(left):.3f}"
-    )
-    harmless = [
-        f"{name} ({title})"
-        for name, title in hidden
-        if found[title][name] >= found[title]["F0"] - MARGIN
-    ]
-    if 0 < len(harmless) < len(hidden):
-        sentence += f", with no real loss for {', '.join(harmless)}"
-    checks = min(source, ilr) >= READABLE, not harmless
-    return conclude(checks, f"{sentence}.", given=max(source, ilr) >= READABLE) | {"spaces": spaces}
 
 
 def amplitude_matched(
@@ -119,7 +74,7 @@ def _matched_control(study: Study, space: str) -> Section:
     columns = np.stack(list(after.values()), axis=1)
     alone = Method(f"{space}/matched_amplitude", lambda _: columns, own_amplitude)
     variants = {
-        "unmatched": dataclasses.replace(_signed_pattern(study, space), label="Pattern, all rows"),
+        "unmatched": dataclasses.replace(signed_pattern(study, space), label="Pattern, all rows"),
         "pattern": Variant("Pattern, matched", study.full(space, "matched_pattern"), splits),
         "amplitude": Variant("Amplitude, matched", alone, splits),
     }

@@ -1,52 +1,18 @@
-"""Finding 1: what attention says about hallucination depends on the head."""
-
-from collections.abc import Iterator
+"""Finding 1: whether an indicator rises or falls with hallucination depends on the head."""
 
 import numpy as np
 
 from rolebreak_jax.analysis.bins import quantile_edges
 from rolebreak_jax.analysis.directions import chance_margin, signed_auroc
-from rolebreak_jax.analysis.study import (
-    MARGIN,
-    READABLE,
-    NotApplicableError,
-    Section,
-    Study,
-    Variant,
-    aurocs,
-    conclude,
-    listed,
-)
+from rolebreak_jax.analysis.indicators import indicators
+from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, conclude, listed
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.method.checks import check_finite
-from rolebreak_jax.method.sources import SOURCES
 
 POSITION_BINS = 5
 _LAYER_BANDS = 4
 # An indicator points both ways if this share of heads is beyond chance on each side.
 _LEAST_SHARE = 0.05
-
-
-def source_share(study: Study, source: str) -> Method:
-    return study.linear(f"share/{source}", lambda f: f.allocations[..., SOURCES.index(source)])
-
-
-def layer_pooled(study: Study) -> Method:
-    return study.linear("source/pooled", lambda f: f.allocations.mean(axis=2))
-
-
-def _indicators(study: Study) -> Iterator[tuple[str, str, Method]]:
-    """Each one's name, label and method, whose inputs are [N, L, H]."""
-    for source in SOURCES:
-        yield source, f"{source} share", source_share(study, source)
-    shares, eps = study.features.allocations, np.float32(study.eps)
-    method = study.linear(
-        "text_to_image", lambda _: np.log(shares[..., 2] + eps) - np.log(shares[..., 1] + eps)
-    )
-    yield method.name, "log(txt / img)", method
-    method = study.linear("uniformity", lambda f: f.channel("image_entropy"), "image_entropy")
-    yield method.name, "Image uniformity", method
 
 
 def _sides(effects: np.ndarray, margin: float) -> Section:
@@ -76,7 +42,7 @@ def directions(study: Study) -> Section:
     bands = np.array_split(np.arange(layers), min(_LAYER_BANDS, layers))
     found: Section = {}
     skipped = {}
-    for name, label, method in _indicators(study):
+    for name, label, method in indicators(study):
         try:
             if obstacle := method.obstacle(features):
                 raise NotApplicableError(obstacle)
@@ -108,23 +74,3 @@ def directions(study: Study) -> Section:
         "indicators": found,
         "skipped": skipped,
     }
-
-
-def sufficiency(study: Study) -> Section:
-    folds = study.folds
-    singles = {name: Variant(label, method, folds) for name, label, method in _indicators(study)}
-    section = study.measure(
-        "Single features and pooling",
-        {"full": Variant("All shares of every head", study.full("source"), folds)}
-        | singles
-        | {"pooled": Variant("All shares, pooled by layer", layer_pooled(study), folds)},
-    )
-    found = aurocs(section)
-    best = max(singles.keys() & found.keys(), key=lambda name: (found[name], name))
-    sentence = (
-        f"Pooling each layer's heads takes AUROC from {found['full']:.3f} to "
-        f"{found['pooled']:.3f}; the best single indicator ({singles[best].label}) gives "
-        f"{found[best]:.3f}."
-    )
-    checks = [found["pooled"] < found["full"] - MARGIN]
-    return conclude(checks, sentence, given=found["full"] >= READABLE) | section

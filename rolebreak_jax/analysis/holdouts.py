@@ -1,0 +1,39 @@
+"""Measures probes on the main table's splits, skipping any that would not fit in memory."""
+
+import math
+import os
+
+from rolebreak_jax.analysis.study import Section, Study, Variant
+from rolebreak_jax.experiments.method import Method
+
+# The rows as stored, the solver's float32 matrix, and room to work.
+_BYTES_A_VALUE = 8
+
+
+def measure_on_holdouts(
+    study: Study, title: str, methods: dict[str, tuple[str, Method]]
+) -> Section:
+    variants = {
+        name: Variant(label, method, study.holdouts, _too_large(study, method))
+        for name, (label, method) in methods.items()
+    }
+    return study.measure(title, variants)
+
+
+def _too_large(study: Study, method: Method) -> str | None:
+    """Head outputs can outgrow the machine, which would end the process without a word."""
+    shapes = study.features.manifest.channels
+    width = sum(math.prod(shapes[name]) for name in method.channels if name in shapes)
+    needed = _BYTES_A_VALUE * width * max(len(s.train) + len(s.test) for s in study.holdouts)
+    if needed <= (memory := _host_memory()):
+        return None
+    return (
+        f"Its probe needs about {needed / 1e9:.3g} GB, and this machine has {memory / 1e9:.3g}. "
+        "Run `rolebreak analyze --only=channel_choice` on a larger one."
+    )
+
+
+def _host_memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

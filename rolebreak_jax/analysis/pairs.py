@@ -1,0 +1,26 @@
+"""Pairs of a hallucinated and a faithful token from the same response."""
+
+import numpy as np
+
+from rolebreak_jax.analysis.effects import match_by_position
+from rolebreak_jax.analysis.study import NotApplicableError, Study
+
+# With fewer, a half has so few sign patterns that the null cannot reach the significance level.
+_LEAST_IMAGES = 16
+
+
+def require_images(image_ids: np.ndarray, what: str) -> int:
+    if (count := len(np.unique(image_ids))) < _LEAST_IMAGES:
+        raise NotApplicableError(
+            f"It needs {_LEAST_IMAGES} images with {what}, and there are {count}. "
+            "Extract more images."
+        )
+    return count
+
+
+def matched_pairs(study: Study) -> np.ndarray:
+    features = study.features
+    pairs = match_by_position(features.positions, features.labels, features.example_ids)
+    what = "a faithful and a hallucinated token in one response"
+    require_images(features.image_ids[pairs[:, 0]], what)
+    return pairs
