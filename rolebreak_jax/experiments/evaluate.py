@@ -1,6 +1,5 @@
-"""The main table for one workdir, written to results.json."""
+"""Measures every method on one workdir: the paper's Table 1, written to results.json."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +14,13 @@ from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Method, check_splits, score_splits
-from rolebreak_jax.experiments.results import FORMAT_VERSION, read_results, results_path
+from rolebreak_jax.experiments.results import (
+    FORMAT_VERSION,
+    malformed_keys,
+    results_path,
+    resume,
+    run_title,
+)
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
 from rolebreak_jax.experiments.summary import summarise, summarise_part
 from rolebreak_jax.extraction.features import Features, load_features
@@ -35,10 +40,22 @@ def evaluate(
     C: float = 1.0,
     allow_partial: bool = False,
 ) -> dict[str, Any]:
-    """Evaluates the named methods, or all that apply, and returns what results.json then holds.
+    """Measures methods on held-out images, by the protocol of the paper's Section 4.2.
 
-    The file is saved after each method. A method that it already holds, for the same features and
-    settings, is kept and not computed again. `eps` and `C` are those of `fit_probe`.
+    results.json is saved after each method. A method that was already measured, on the same
+    features and with the same settings, is not computed again. Results for other features or
+    settings are kept in the workdir's `earlier` folder.
+
+    Args:
+      workdir: The folder that holds the feature store.
+      methods: Names from `all_methods`. By default, all that apply to the store.
+      seeds: Each seed holds out a different fifth of the images.
+      eps: Added to every share before the logarithms, as in `fit_probe`.
+      C: The inverse strength of the detector's L2 penalty, as in `fit_probe`.
+      allow_partial: Whether to accept a store whose extraction is not finished.
+
+    Returns:
+      What results.json then holds. docs/evaluation.md lists its keys.
     """
     check_settings(eps, C)
     check_seeds(seeds)
@@ -51,15 +68,15 @@ def evaluate(
 
     settings = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
     results = _describe(features, settings, partial=bool(Store(workdir).absent_shards()))
-    results |= _finished_work(workdir, results)
     results["skipped"] = {m.name: why for m in chosen if (why := m.obstacle(features))}
-    todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]
-    if not todo and all(method.name in results["skipped"] for method in chosen):
+    if all(method.name in results["skipped"] for method in chosen):
         reasons = " ".join(f"{name}: {why}" for name, why in results["skipped"].items())
         raise RoleBreakError(f"None of the chosen methods applies to {workdir}. {reasons}")
+    path = results_path(workdir)
+    results |= _finished_work(path, results)
+    todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]
     results["unfinished"] = {method.name: _NOT_REACHED for method in todo}
 
-    path = results_path(workdir)
     with _progress_bar() as bar:
         task = bar.add_task("")
         for number, method in enumerate(todo, 1):
@@ -72,6 +89,10 @@ def evaluate(
                 results["unfinished"][method.name] = str(error)
                 continue
             summary = summarise(features, splits, outcomes) | {"control": method.control}
+            if features.manifest.unit == "mention":
+                # A repeated mention has the first one's label, and is easy to tell from a first.
+                first = features.repeats == 0
+                summary["first_mentions"] = summarise_part(features, splits, outcomes, first)
             if own is not None:
                 summary["own_answers"] = summarise_part(features, splits, outcomes, own)
                 if method.name == "role_break":
@@ -101,6 +122,7 @@ def _describe(features: Features, settings: dict[str, Any], partial: bool) -> di
     results = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
+        "title": run_title(features),
         "model": manifest.model,
         "prompt": manifest.prompt,
         "benchmark": manifest.benchmark,
@@ -120,12 +142,16 @@ def _describe(features: Features, settings: dict[str, Any], partial: bool) -> di
     return results | ({"chair": answers.chair(features)} if manifest.unit == "mention" else {})
 
 
-def _finished_work(workdir: storage.PathLike, fresh: dict[str, Any]) -> dict[str, Any]:
-    with contextlib.suppress(RoleBreakError):
-        earlier = read_results(workdir)
-        if all(earlier[key] == fresh[key] for key in ("version", "settings", "data")):
-            return {key: earlier[key] for key in ("methods", "flipping") if key in earlier}
-    return {}
+def _finished_work(path: epath.Path, fresh: dict[str, Any]) -> dict[str, Any]:
+    """The figures that earlier runs computed from the same features, settings and release."""
+
+    def usable(earlier: dict[str, Any]) -> bool:
+        keys = ("format_version", "version", "settings", "data")
+        same = all(earlier.get(key) == fresh[key] for key in keys)
+        return same and not any(malformed_keys(earlier))
+
+    earlier = resume(path, usable) or {}
+    return {key: earlier[key] for key in ("methods", "flipping") if key in earlier}
 
 
 def _progress_bar() -> progress.Progress:

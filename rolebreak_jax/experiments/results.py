@@ -1,20 +1,93 @@
-"""Where results.json lies, and reading it back."""
+"""A workdir's files of results: reading them, naming them, and never losing earlier ones."""
 
+import contextlib
 import functools
+import hashlib
 import itertools
 import operator
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
+from absl import logging
 from etils import epath
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
+
+if TYPE_CHECKING:
+    from rolebreak_jax.extraction.features import Features
 
 FORMAT_VERSION = 1
 _SECTIONS = {"version": str, "benchmark": str, "unit": str} | dict.fromkeys(
     ("model", "settings", "data", "methods", "skipped", "unfinished"), dict
 )
+# A benchmark's name only says how its files are laid out. The images may be anyone's.
+_FORMATS = {"pope": "POPE", "amber": "AMBER", "mhaldetect": "M-HalDetect", "coco": "COCO"}
+_ROW_NAMES = {"answer": "yes/no questions", "mention": "captions", "span": "labelled responses"}
+
+
+def run_title(features: "Features") -> str:
+    """Names the model and the data, as plain text for the top of a table or report.
+
+    A model's name may be no more than a folder called "model", so its family and fingerprint
+    follow. A store keeps no paths, so the data is named by its format and its first image.
+    """
+    manifest, images = features.manifest, set(features.image_ids.tolist())
+    model, layout = manifest.model, _FORMATS.get(manifest.benchmark)
+    return (
+        f"{model['name']} ({model['family']} {model['fingerprint'][:8]}) on "
+        + (f"{layout}-style " if layout else "")
+        + f"{_ROW_NAMES[manifest.unit]} for {len(images):,} images such as {min(images)}"
+    )
+
+
+def resume(
+    path: epath.Path, usable: Callable[[dict[str, Any]], bool], companions: Sequence[str] = ()
+) -> dict[str, Any] | None:
+    """Finds the results that a run can continue, and keeps those that it is about to replace.
+
+    Call it before the first write to `path`. If the file there is not usable, it is copied to a
+    folder of its own under `earlier/`, beside it. A later run with its settings finds it there.
+
+    Args:
+      path: A JSON file in a workdir, such as results.json. It need not exist.
+      usable: Whether a file's content is intact, and for this run's features and settings.
+      companions: Files and folders beside `path` that are made from it, to be kept with it.
+
+    Returns:
+      The content of `path` if that is usable, or else of the fullest usable copy, or else None.
+    """
+    if (current := _read_if(usable, path)) is not None:
+        return current
+    earlier = path.parent / "earlier"
+    if path.exists():
+        try:
+            # The content names the folder, so no copy can replace a different one.
+            folder = earlier / f"{path.stem}-{hashlib.sha256(path.read_bytes()).hexdigest()[:8]}"
+            for name in (*companions, path.name):
+                _copy(path.parent / name, folder / name)
+        except OSError as error:
+            raise RoleBreakError(f"Cannot keep a copy of {path}: {reason(error)}.") from error
+        logging.warning("This run cannot continue %s, which is kept in %s.", path, folder)
+    names = sorted(storage.names_in(earlier)) if earlier.exists() else []
+    copies = [_read_if(usable, earlier / name / path.name) for name in names]
+    return max(filter(None, copies), key=lambda copy: len(str(copy)), default=None)
+
+
+def _read_if(usable: Callable[[dict[str, Any]], bool], path: epath.Path) -> dict[str, Any] | None:
+    with contextlib.suppress(RoleBreakError):
+        if path.exists() and usable(content := storage.read_json(path)):
+            return content
+    return None
+
+
+def _copy(source: epath.Path, target: epath.Path) -> None:
+    if source.is_dir():
+        for name in storage.names_in(source):
+            _copy(source / name, target / name)
+    elif source.exists():
+        with storage.writing(target) as file:
+            file.write(source.read_bytes())
 
 
 def results_path(workdir: storage.PathLike) -> epath.Path:
@@ -22,6 +95,7 @@ def results_path(workdir: storage.PathLike) -> epath.Path:
 
 
 def read_results(workdir: storage.PathLike) -> dict[str, Any]:
+    """Reads a workdir's results.json, and refuses one that `evaluate` could not have written."""
     path = results_path(workdir)
     if not path.exists():
         raise RoleBreakError(f"{workdir} has no results.json. Run `rolebreak evaluate` on it.")
@@ -31,7 +105,7 @@ def read_results(workdir: storage.PathLike) -> dict[str, Any]:
             f"{path} has format version {results['format_version']!r}, but this release reads "
             f"version {FORMAT_VERSION}. Upgrade rolebreak-jax."
         )
-    if wrong := next(_malformed(results), None):
+    if wrong := next(malformed_keys(results), None):
         raise RoleBreakError(
             f"{path} is not as `rolebreak evaluate` wrote it: `{wrong}` is missing or "
             "malformed. Run that command again."
@@ -48,7 +122,8 @@ def _has_figures(section: Any, *paths: tuple[str, ...]) -> bool:
         return False
 
 
-def _malformed(results: dict[str, Any]) -> Iterator[str]:
+def malformed_keys(results: dict[str, Any]) -> Iterator[str]:
+    """The keys of results.json that are missing or hold the wrong thing. Stop at the first."""
     yield from (key for key, kind in _SECTIONS.items() if not isinstance(results.get(key), kind))
     for name, method in results["methods"].items():
         whole = _has_figures(method, ("auroc",), ("auprc",))

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 
 _DETECTION = {"auroc": "AUROC", "auprc": "AUPRC"}
 _FLIPPING = {"accuracy": "accuracy", "macro_f1": "macro-F1"}
+# The same fits, measured on some of the test rows: each one's column and what it holds.
+_PARTS = {
+    "own_answers": ("Own", "the answers the model would give"),
+    "first_mentions": ("First", "each object's first mention in a caption"),
+}
 _STAGES = ("before", "after")
 _PAPER_NOTE = (
     "Paper: what Wang et al. (arXiv 2607.29412) report for a model of the same family and size, "
@@ -59,23 +64,24 @@ def _result_parts(results: _Results) -> Iterator[Table | str]:
             _name(name, method),
             _percent(method["auroc"], method["auroc_std"]),
             "-".join(f"{100 * bound:.1f}" for bound in method["auroc_interval"] or ()),
-            _percent(method["own_answers"]["auroc"]) if "own_answers" in method else "",
+            *(_percent(method[part]["auroc"]) if part in method else "" for part in _PARTS),
             _paper(results, name, "auroc"),
             _percent(method["auprc"]),
         ]
         for name, method in methods.items()
     ]
-    title = (
-        f"{results['model']['name']} on {results['benchmark']}: {data['rows']:,} rows, "
-        f"{data['images']:,} images, {data['hallucinated'] / data['rows']:.1%} hallucinated"
-    )
-    header = ["Method", "AUROC", "95% CI", "Own", "Paper", "AUPRC"]
+    # Files of the first release have no title.
+    title = results.get("title") or f"{results['model']['name']} on {results['benchmark']}"
+    title += f": {data['rows']:,} rows, {data['hallucinated'] / data['rows']:.1%} hallucinated"
+    columns = dict(_PARTS.values())
+    header = ["Method", "AUROC", "95% CI", *columns, "Paper", "AUPRC"]
     table = Table(title, header, rows).without_empty_columns()
     yield table
     seeds = ", ".join(map(str, results["settings"]["seeds"]))
     yield f"Percent, on held-out images; mean ± standard deviation over seeds {seeds}."
-    if "Own" in table.header:
-        yield "Own: AUROC on the answers the model would give; n/a if a split has one class."
+    for column, meaning in columns.items():
+        if column in table.header:
+            yield f"{column}: AUROC on {meaning}; n/a if a split has one class."
     if "Paper" in table.header:
         yield _PAPER_NOTE
     if any(method["control"] for method in methods.values()):

@@ -8,6 +8,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import evaluate as evaluation
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.evaluate import evaluate
+from rolebreak_jax.experiments.results import results_path, resume
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import train
 from rolebreak_jax.extraction.features import load_features
@@ -83,6 +84,48 @@ def test_captions_get_chair_and_no_flipping(tmp_path):
     assert results["methods"]["role_break"]["auroc_std"] is None
     assert "yes/no" in results["skipped"]["answer_identity"]
     assert "vision-language" in results["skipped"]["dhcp"]
+
+
+def test_repeats_cannot_inflate_the_figure_for_first_mentions(tmp_path):
+    def give_repeats_away(columns):
+        repeated = columns["repeats"] > 0
+        columns["logprobs"][repeated] = -50.0 * columns["labels"][repeated]
+
+    make_store(tmp_path, unit="mention", per_image=8, signal=0, edit=give_repeats_away)
+    found = evaluate(tmp_path, methods=["avg_prob"])["methods"]["avg_prob"]
+    f = load_features(tmp_path)
+    firsts = [s.test[f.orders[s.test] <= 2] for s in holdout_splits(f)]
+    expected = np.mean([roc_auc_score(f.labels[rows], -f.logprobs[rows]) for rows in firsts])
+    assert found["first_mentions"]["auroc"] == pytest.approx(expected)
+    assert found["auroc"] > expected + 0.2
+
+
+def test_the_title_names_the_model_and_the_data(workdir):
+    assert saved(workdir)["title"] == (
+        "synthetic (llava f00d) on POPE-style yes/no questions for 60 images such as image0000.jpg"
+    )
+
+
+def test_other_settings_keep_the_earlier_results_and_going_back_finds_them(tmp_path, monkeypatch):
+    first = evaluate(make_store(tmp_path), methods=["pas", "svar"])
+    second = evaluate(tmp_path, methods=["pas"], seeds=[1])
+    assert saved(tmp_path) == second != first
+    assert [saved(folder) for folder in (tmp_path / "earlier").iterdir()] == [first]
+    monkeypatch.setattr(evaluation, "score_splits", None)  # Nothing is left to compute.
+    assert evaluate(tmp_path, methods=["pas"]) == saved(tmp_path) == first
+    assert evaluate(tmp_path, methods=["pas"], seeds=[1]) == second
+    assert len(list((tmp_path / "earlier").iterdir())) == 2
+
+
+@pytest.mark.parametrize("text", ['{"format_version": 2}', '{"methods": {"pas', "[]"])
+def test_a_file_that_cannot_be_continued_is_kept_with_its_companions(tmp_path, text):
+    (tmp_path / "figures").mkdir()
+    files = {"results.json": text, "figures/a.svg": "<svg/>"}
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    assert resume(results_path(tmp_path), lambda _: False, ["figures", "absent.html"]) is None
+    (folder,) = (tmp_path / "earlier").iterdir()
+    assert {name: (folder / name).read_text() for name in files} == files
 
 
 def test_a_model_that_is_always_right_has_no_auroc_on_its_own_answers(tmp_path):
