@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,13 +12,13 @@ import numpy as np
 import optax
 from flax import nnx
 from sklearn.metrics import roc_auc_score
+from sklearn.preprocessing import StandardScaler
 
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split, hold_out
-from rolebreak_jax.method.logistic import moments
-from rolebreak_jax.method.sweeps import spread
+from rolebreak_jax.method.role import RELATIVE_NOISE
 
-# A subset's inputs are read once if they fit in this, and for every batch otherwise.
+# A subset's inputs are kept in memory up to this size. Larger ones are read again for each batch.
 _CACHE_BYTES = 1 << 30
 _WARM_UP_FRACTION = 0.2
 
@@ -42,21 +43,24 @@ class Neural:
     patience: int | None = None
 
     def parameters(self, inputs: int) -> int:
+        """The number of trained values in a network with this many inputs."""
         return sum(leaf.size for leaf in jax.tree.leaves(_abstract(self.network, inputs)[1]))
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
-        read = _reader(data, splits)
+        """Trains one network for each split in turn, and scores that split's test rows."""
+        for _, group in itertools.groupby(splits, lambda split: split.subset):
+            yield from self._score_subset(data, list(group))
 
-        def score(split: Split) -> Scored:
+    def _score_subset(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        read = _reader(data, splits)
+        for split in splits:
             own = _standardised(read, split.train) if self.standardise else read
             params = self._train(data, own, split)
-            return Scored(
+            yield Scored(
                 scores=self._score(params, data, own, split.test),
                 features=data.width,
                 parameters=self.parameters(data.width),
             )
-
-        return spread(score, splits)
 
     def _train(self, data: Dataset, read: _Reader, split: Split) -> Any:
         train, validation = self._carve_validation(data, split)
@@ -87,7 +91,10 @@ class Neural:
         return params if best is None else best
 
     def _carve_validation(self, data: Dataset, split: Split) -> tuple[np.ndarray, np.ndarray]:
-        """Training and validation rows. There are none of the latter if a part had one class."""
+        """Divides a split's training rows, by image, into rows to train on and to validate on.
+
+        There are no validation rows if either part would hold only one class.
+        """
         images = data.image_ids[split.train]
         if self.patience is not None and len(np.unique(images)) > 1:
             held = hold_out(images, split.seed)
@@ -119,9 +126,11 @@ def _reader(data: Dataset, splits: Sequence[Split]) -> _Reader:
 
 
 def _standardised(read: _Reader, train: np.ndarray) -> _Reader:
-    means, stds = moments(read(train), np.ones((1, len(train)), bool))
-    scales = np.divide(1, stds, out=np.zeros_like(stds), where=stds > 0)
-    means, scales = means.astype(np.float32), scales.astype(np.float32)
+    """A reader of inputs that have mean 0 and variance 1 on the training rows."""
+    scaler = StandardScaler().fit(read(train))
+    # A feature that varies only by float32 rounding is set to zero, not magnified.
+    varies = np.sqrt(scaler.var_) > RELATIVE_NOISE * np.abs(scaler.mean_)
+    means, scales = scaler.mean_.astype(np.float32), (varies / scaler.scale_).astype(np.float32)
     return lambda rows: (read(rows) - means) * scales
 
 
