@@ -1,8 +1,9 @@
 """The Role-Break detector: balances, the faithful role, the linear probe and its artifact."""
 
 from rolebreak_jax.method.artifact import load_probe, save_probe
+from rolebreak_jax.method.compatibility import check_compatible
 from rolebreak_jax.method.info import ProbeInfo
-from rolebreak_jax.method.probe import Probe, check_compatible, explain, fit_probe, predict
+from rolebreak_jax.method.probe import Probe, explain, fit_probe, predict
 from rolebreak_jax.method.role import Role, fit_role, ilr, role_break
 
 __all__ = [

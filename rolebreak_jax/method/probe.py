@@ -1,9 +1,6 @@
 """The linear probe on Role-Break residuals."""
 
 import dataclasses
-import json
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -183,42 +180,3 @@ def predict(
     if calibrated and probe.calibration:
         odds = probe.calibration.slope * odds + probe.calibration.intercept
     return jax.nn.sigmoid(odds)
-
-
-def check_compatible(probe: Probe, model: Mapping[str, Any], prompt: Mapping[str, Any]) -> None:
-    """Refuses a model or prompt format, as a manifest describes them, other than the probe's.
-
-    A probe without `info` can be checked only for its numbers of layers and heads.
-    """
-    info = probe.info
-    if info and any(info.model.get(key) != model.get(key) for key in ("family", "fingerprint")):
-        raise RoleBreakError(
-            f"This probe was trained for {_describe(info.model)}, not for {_describe(model)}. "
-            "Heads play other roles in another model: train a probe on this one."
-        )
-    layers, heads, _ = probe.weights.shape
-    if (model.get("layers", layers), model.get("heads", heads)) != (layers, heads):
-        raise RoleBreakError(
-            f"This probe reads {layers} layers of {heads} heads, but {_describe(model)} has "
-            f"{model.get('layers')} layers of {model.get('heads')}."
-        )
-    # Through JSON, as a saved probe has been, so that a tuple equals its list.
-    if info and (found := _differences(*json.loads(json.dumps([info.prompt, dict(prompt)])))):
-        raise RoleBreakError(
-            f"This probe was trained with another prompt format ({'; '.join(found)}). "
-            "Use the probe's settings, or train a probe with these."
-        )
-
-
-def _describe(model: Mapping[str, Any]) -> str:
-    return (
-        f"{model.get('name', 'a model')} "
-        f"(family {model.get('family')}, fingerprint {model.get('fingerprint')})"
-    )
-
-
-def _differences(trained: Any, given: Any, path: tuple[str, ...] = ()) -> list[str]:
-    if isinstance(trained, dict) and isinstance(given, dict):
-        keys = sorted(trained.keys() | given.keys())
-        return [d for k in keys for d in _differences(trained.get(k), given.get(k), (*path, k))]
-    return [] if trained == given else [f"{'.'.join(path)}: {trained!r:.400}, not {given!r:.400}"]
