@@ -3,6 +3,7 @@ import json
 import pytest
 
 from rolebreak_jax.data.benchmarks.check import benchmark_digest, check_benchmark
+from rolebreak_jax.data.benchmarks.coco import Box, read_photographs
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import coco_name, write
@@ -100,3 +101,40 @@ def test_real_ground_truth_is_the_references(shared):
     reference = json.loads((data / "chair/derived_gt_objects_pattern.json").read_text())
     assert check_benchmark(benchmark)["images"] == 100
     assert objects(benchmark) == {e.id: set(reference[e.id]) for e in benchmark.examples}
+
+
+def boxed(bbox=(20, 10, 100, 40), **size):
+    size = {"width": 200, "height": 100} | size
+    return {
+        "images": [{"id": id, "file_name": f"{id}.jpg", **size} for id in (10, 9)],
+        "categories": [{"id": 1, "name": "Fire_Engine"}],
+        "annotations": [
+            {"image_id": 10, "category_id": 1, "bbox": bbox},
+            {"image_id": 10, "category_id": 1, "bbox": [-10, 50, 60, 75]},
+        ],
+    }
+
+
+def test_photographs_have_boxes_as_fractions_and_captions(tmp_path):
+    said = {"annotations": [{"image_id": 9, "caption": text} for text in ("A road. ", "")]}
+    paths = [write(tmp_path / "c.json", said), write(tmp_path / "i.json", boxed())]
+    empty, full = read_photographs(paths)
+    assert (empty.id, empty.name, empty.boxes, empty.captions) == ("9", "9.jpg", (), ("A road.",))
+    assert full.boxes == (
+        Box("fire engine", 0.1, 0.1, pytest.approx(0.5), pytest.approx(0.4)),
+        Box("fire engine", 0.0, 0.5, 0.25, 0.5),  # It is cut off at the image's edges.
+    )
+
+
+@pytest.mark.parametrize(
+    ("document", "message"),
+    [
+        (boxed(bbox=[1, 2, 3]), "annotations row 1: 'bbox' should be"),
+        (boxed(bbox=[1, 2, -3, 4]), "annotations row 1: 'bbox' should be"),
+        (boxed(bbox=None), "annotations row 1: 'bbox' is empty"),
+        (boxed(width=0), "images row 1: an image cannot be 0 by 100"),
+    ],
+)
+def test_wrong_boxes(tmp_path, document, message):
+    with pytest.raises(RoleBreakError, match=message):
+        read_photographs([write(tmp_path / "i.json", document)])

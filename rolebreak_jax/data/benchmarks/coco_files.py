@@ -1,0 +1,166 @@
+"""Parses and validates files in COCO's format: object annotations and reference captions."""
+
+import collections
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rolebreak_jax.data.formats import files, records
+from rolebreak_jax.data.formats.evidence import image_key, image_name
+from rolebreak_jax.data.formats.records import Record
+from rolebreak_jax.errors import RoleBreakError, some_of
+
+# These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
+_UNUSED = ("segmentation", "area", "iscrowd", "coco_url", "flickr_url", "date_captured")
+_INSTANCES_SIGNS = (r'"images"\s*:\s*\[', r'"categories"\s*:\s*\[', r'"category_id"\s*:')
+
+
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """One object. Its top left corner and its size are fractions of the image's size."""
+
+    category: str
+    x: float
+    y: float
+    width: float
+    height: float
+
+
+@dataclasses.dataclass
+class Annotations:
+    """What a set of COCO-format files says. Unless noted, the keys are COCO's image ids."""
+
+    # The images that the instances files list, with or without objects.
+    images: dict[str, Record] = dataclasses.field(default_factory=dict)
+    # The names of the categories in each image, with spaces for underscores.
+    objects: dict[str, set[str]] = dataclasses.field(default_factory=dict)
+    boxes: dict[str, list[Box]] = dataclasses.field(default_factory=dict)
+    captions: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    # The category names that each instances file lists, by the file's path.
+    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    caption_files: list[str] = dataclasses.field(default_factory=list)
+
+
+def read_annotations(paths: Sequence[str], *, boxes: bool = False) -> Annotations:
+    """Reads instances files and captions files, in any order.
+
+    Args:
+      paths: The files. At least one of them must hold object annotations.
+      boxes: Whether to keep the boxes too, which takes much more memory.
+
+    Returns:
+      The contents of all the files, joined by image id.
+    """
+    found = Annotations()
+    for path in paths:
+        _read_file(path, found, boxes)
+    if not found.images:
+        raise RoleBreakError(
+            f"There are no object annotations in {some_of(paths)}. This needs an instances file, "
+            "such as instances_val2014.json, beside the captions."
+        )
+    return found
+
+
+def is_instances_file(path: str) -> bool:
+    """Whether a file has the keys of an instances file. It is not parsed, which would be slow."""
+    try:
+        text = files.read_text(path)
+    except RoleBreakError:
+        return False  # It may be a dataset. If not, the reader that opens it reports the cause.
+    return all(re.search(sign, text) for sign in _INSTANCES_SIGNS)
+
+
+def _read_file(path: str, found: Annotations, boxes: bool) -> None:
+    text = files.read_text(path)
+    unused = _UNUSED if boxes else (*_UNUSED, "bbox")
+    values = files.parse_json(text, path, drop=unused) if records.is_json(text, path) else []
+    del text
+    if len(values) != 1 or not isinstance(values[0][1], dict):
+        raise RoleBreakError(
+            f"{path} is not in COCO's format: one JSON object with 'images' and 'annotations'."
+        )
+    document = Record(values[0][1], path)
+
+    # For each image, its category ids and the first row that has each, to name in an error.
+    category_ids: dict[str, dict[str, str]] = collections.defaultdict(dict)
+    box_rows = []
+    has_captions = False
+    for row in _rows(document, "annotations"):
+        image = row.identifier("image_id")
+        if "caption" in row.fields:
+            found.captions.setdefault(image, []).append(row.text("caption", default=""))
+            has_captions = True
+        else:
+            category_ids[image].setdefault(row.identifier("category_id"), row.origin)
+            if boxes:
+                box_rows.append(row)
+    if has_captions:
+        found.caption_files.append(path)
+    if not category_ids:
+        if not has_captions:
+            raise RoleBreakError(f"{path} has no annotations.")
+        return
+
+    images = _read_images(document, found)
+    names = _category_names(document)
+    found.categories[path] = list(names.values())
+    for image, origins in category_ids.items():
+        for id, origin in origins.items():
+            if image not in images:
+                raise RoleBreakError(f"{origin}: image {image!r} is not among the 'images'.")
+            if id not in names:
+                raise RoleBreakError(f"{origin}: category {id!r} is not among the 'categories'.")
+            found.objects.setdefault(image, set()).add(names[id])
+    for row in box_rows:
+        image, name = row.identifier("image_id"), names[row.identifier("category_id")]
+        found.boxes.setdefault(image, []).append(_box(row, name.lower(), images[image]))
+
+
+def _read_images(document: Record, found: Annotations) -> dict[str, Record]:
+    """Adds the file's images to `found`, and returns them by id."""
+    images = {}
+    for row in _rows(document, "images"):
+        images[id := row.identifier("id")] = row
+        first = found.images.setdefault(id, row)
+        if first is not row and image_key(image_name(first)) != image_key(image_name(row)):
+            raise row.error(f"its id is also that of another image, {first.origin}.")
+    return images
+
+
+def _category_names(document: Record) -> dict[str, str]:
+    names = {}
+    for row in _rows(document, "categories"):
+        if row.fields.get("keypoints"):
+            raise document.error("this is a keypoints file. Give the instances file instead.")
+        names[row.identifier("id")] = row.text("name").replace("_", " ")
+    return names
+
+
+def _box(row: Record, category: str, image: Record) -> Box:
+    """Converts a `bbox` in pixels to fractions, and cuts off what lies outside the image."""
+    pixels = row.fields[row.require("bbox")]
+    is_box = isinstance(pixels, list) and len(pixels) == 4 and all(map(_is_number, pixels))
+    if not is_box or min(pixels[2:]) < 0:
+        raise row.error(f"'bbox' should be [x, y, width, height], not {files.quoted(pixels)}.")
+    x, y, width, height = pixels
+    across, down = image.integer("width"), image.integer("height")
+    if min(across, down) < 1:
+        raise image.error(f"an image cannot be {across} by {down} pixels.")
+    left, right = (min(max(edge / across, 0.0), 1.0) for edge in (x, x + width))
+    top, bottom = (min(max(edge / down, 0.0), 1.0) for edge in (y, y + height))
+    return Box(category, left, top, right - left, bottom - top)
+
+
+def _is_number(value: object) -> bool:
+    return type(value) is int or (type(value) is float and math.isfinite(value))
+
+
+def _rows(document: Record, name: str) -> Iterator[Record]:
+    rows: Any = document.fields[document.require(name)]
+    if not isinstance(rows, list):
+        raise document.error(f"{name!r} should be a list, not {files.quoted(rows)}.")
+    for number, row in enumerate(rows, 1):
+        yield Record(row, f"{document.origin}, {name} row {number}")
