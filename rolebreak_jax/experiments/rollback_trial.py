@@ -1,4 +1,7 @@
-"""What guided decoding does to the captions of images that the probe never saw."""
+"""Measures whether guided decoding, which rolls back flagged mentions, improves captions.
+
+One of two signals raises the flags: the probe or, as a baseline, the model's own probability.
+"""
 
 import dataclasses
 import functools
@@ -30,7 +33,7 @@ FORMAT_VERSION = 1
 
 
 class LogprobScorer(Scorer):
-    """The baseline: one minus the model's own probability of the whole mention."""
+    """The baseline signal: one minus the probability that the model gave the whole mention."""
 
     def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
         doubt = -float(np.expm1(trace.logprobs[tokens].sum(dtype=float)))
@@ -42,16 +45,16 @@ _SCORERS = {"probe": Scorer, "logprob": LogprobScorer}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Caption:
-    """What is kept of a detection, whose trace is large. Arrays are [mentions]."""
+    """A generated caption, without its large trace. Each array has one value for each mention."""
 
-    original: Response
+    stored: Response  # The feature store's record of this image, with its true objects.
     text: str
     categories: np.ndarray
-    runner_ups: np.ndarray
-    scores: dict[str, np.ndarray]  # By signal.
+    runner_up_ratios: np.ndarray  # At the first token: the second choice's chance over the first's.
+    scores: dict[str, np.ndarray]  # Under the name of each signal.
 
     def tally(self, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return tally(self.text, self.categories[kept].tolist(), self.original.objects or [])
+        return tally(self.text, self.categories[kept].tolist(), self.stored.objects or [])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,66 +64,64 @@ class _Captioner:
     evidence: Images | Passages
     options: dict[str, Any]  # For `detect_all`.
 
-    def write(self, title: str, originals: Sequence[Response], scorer: Scorer) -> list[_Caption]:
+    def caption(self, title: str, stored: Sequence[Response], scorer: Scorer) -> list[_Caption]:
+        """Captions these images again, rolling back the mentions that `scorer` flags."""
         requests = [
             Request(
-                id=original.example_id,
-                image_id=original.image_id,
-                prompt=original.prompt,
+                id=record.example_id,
+                image_id=record.image_id,
+                prompt=record.prompt,
                 response=None,
-                origin=original.image_id,
-                evidence=functools.partial(self.evidence, original.image_id),
+                origin=record.image_id,
+                evidence=functools.partial(self.evidence, record.image_id),
             )
-            for original in originals
+            for record in stored
         ]
-        results = detect_all(self.model, scorer, requests, **self.options)
-        judges, captions = (
-            {name: kind(self.model, self.probe) for name, kind in _SCORERS.items()},
-            [],
-        )
+        results, captions = detect_all(self.model, scorer, requests, **self.options), []
+        signals = {name: kind(self.model, self.probe) for name, kind in _SCORERS.items()}
         with progress.bar(title, len(requests), "captions") as advance:
-            for original, (request, found) in zip(originals, results, strict=True):
+            for record, (request, found) in zip(stored, results, strict=True):
                 if isinstance(found, RoleBreakError):
                     raise RoleBreakError(f"{request.origin}: {found}") from found
                 trace, spans = found.trace, found.spans
-                firsts = [token_range(trace.offsets, span.start, span.end)[0] for span in spans]
+                starts = [token_range(trace.offsets, span.start, span.end)[0] for span in spans]
                 scores = {
-                    name: np.array([span.probability for span in judge.detection("", trace).spans])
-                    for name, judge in judges.items()
+                    name: np.array([span.probability for span in signal.detection("", trace).spans])
+                    for name, signal in signals.items()
                 }
                 categories = np.array([span.category for span in spans], str)
-                runner_ups = np.array([runner_up_ratio(trace, first) for first in firsts])
-                captions.append(_Caption(original, found.text, categories, runner_ups, scores))
+                ratios = np.array([runner_up_ratio(trace, start) for start in starts])
+                captions.append(_Caption(record, found.text, categories, ratios, scores))
                 advance(1)
         return captions
 
     def roll_back(
         self, greedy: Sequence[_Caption], signal: str, rate: float, threshold: float
     ) -> tuple[dict[str, Any], np.ndarray]:
-        """One point of the curve, and its captions' tallies."""
+        """The figures for one signal at one rate, and each caption's tally [images, 4, 2]."""
         flags = {caption: caption.scores[signal] > threshold for caption in greedy}
-        # Until its first rollback, a guided caption is the greedy one.
-        chosen = [c for c in greedy if any(c.runner_ups[flags[c]] >= self.options["plausibility"])]
+        # A caption changes only if a flagged mention has a plausible alternative. Skip the others.
+        least_ratio = self.options["plausibility"]
+        changing = [c for c in greedy if any(c.runner_up_ratios[flags[c]] >= least_ratio)]
         scorer = _SCORERS[signal](self.model, self.probe, threshold=threshold)
         title = f"Rollback by {signal} at {100 * rate:g}%"
-        fresh = self.write(title, [caption.original for caption in chosen], scorer)
-        rewritten = dict(zip(chosen, fresh, strict=True))
-        tallies = np.stack([rewritten.get(caption, caption).tally() for caption in greedy])
-        reference = np.stack([caption.tally() for caption in greedy])
-        struck = np.stack([caption.tally(~flags[caption]) for caption in greedy])
-        alarms = np.concatenate(
-            [flags[c][np.isin(c.categories, c.original.objects or [])] for c in greedy]
-        )
-        point = {
+        guided = self.caption(title, [caption.stored for caption in changing], scorer)
+        replacements = dict(zip(changing, guided, strict=True))
+        after = np.stack([replacements.get(caption, caption).tally() for caption in greedy])
+        before = np.stack([caption.tally() for caption in greedy])
+        struck_out = np.stack([caption.tally(~flags[caption]) for caption in greedy])
+        faithful_flags = [flags[c][np.isin(c.categories, c.stored.objects or [])] for c in greedy]
+        alarms = np.concatenate(faithful_flags)
+        figures = {
             "false_alarm_rate": rate,
             "threshold": threshold,
             "measured_false_alarm_rate": float(alarms.mean()) if len(alarms) else None,
-            **caption_scores(tallies),
-            **paired_change(tallies, reference),
-            "struck_out": caption_scores(struck) | paired_change(struck, reference),
-            "captions": {caption.original.image_id: caption.text for caption in fresh},
+            **caption_scores(after),
+            **paired_change(after, before),
+            "struck_out": caption_scores(struck_out) | paired_change(struck_out, before),
+            "captions": {caption.stored.image_id: caption.text for caption in guided},
         }
-        return point, tallies
+        return figures, after
 
 
 def guide(
@@ -134,31 +135,30 @@ def guide(
     batch_size: int | None = None,
     allow_partial: bool = False,
 ) -> dict[str, Any]:
-    """Captions the held-out images greedily, then with each rollback, and writes guided.json."""
+    """Runs the trial on a workdir of captions, and writes the figures to its guided.json."""
     for rate in false_alarm_rates:
         check_rate(rate)
     if not (rates := sorted(set(false_alarm_rates))) or retries < 1:
         raise RoleBreakError("Guided decoding needs a false-alarm rate, and at least one retry.")
-    features, probe = _open(workdir, allow_partial)
+    features, probe = _features_and_probe(workdir, allow_partial)
     assert probe.info is not None
     seed, limit = probe.info.training["seed"], features.manifest.settings["max_new_tokens"]
-    thresholds, originals = _thresholds(features, probe, seed, rates), _unseen(features, seed)
-    for original in originals:
-        evidence(original.image_id)  # A missing image is found before the model is loaded.
+    thresholds, held_out = _thresholds(features, probe, seed, rates), _held_out(features, seed)
+    for record in held_out:
+        evidence(record.image_id)  # Reports a missing image before the slow loading of the model.
 
     model = open_model(probe)
     options = {"retries": retries, "plausibility": plausibility, "max_new_tokens": limit}
     captioner = _Captioner(model, probe, evidence, options | {"batch_size": batch_size})
-    greedy = captioner.write("Greedy", originals, Scorer(model, probe, threshold=1))
-    points: dict[str, list[dict[str, Any]]] = {signal: [] for signal in _SCORERS}
+    greedy = captioner.caption("Greedy", held_out, Scorer(model, probe, threshold=1))  # No flags.
+    curves: dict[str, list[dict[str, Any]]] = {signal: [] for signal in _SCORERS}
     for rate in rates:
         tallies = {}
-        for signal, curve in points.items():
-            point, tallies[signal] = captioner.roll_back(
-                greedy, signal, rate, thresholds[signal][rate]
-            )
-            curve.append(point)
-        points["probe"][-1]["against_logprob"] = paired_change(tallies["probe"], tallies["logprob"])
+        for signal, curve in curves.items():
+            threshold = thresholds[signal][rate]
+            figures, tallies[signal] = captioner.roll_back(greedy, signal, rate, threshold)
+            curve.append(figures)
+        curves["probe"][-1]["against_logprob"] = paired_change(tallies["probe"], tallies["logprob"])
 
     results = {
         "format_version": FORMAT_VERSION,
@@ -166,25 +166,25 @@ def guide(
         "model": model.identity,
         "method": probe.info.training["method"],
         "settings": options | {"seed": seed, "dtype": model.dtype},
-        "images": len(originals),
+        "images": len(held_out),
         "greedy": caption_scores(np.stack([caption.tally() for caption in greedy]))
-        | {"captions": {caption.original.image_id: caption.text for caption in greedy}},
-        "rollback": points,
+        | {"captions": {caption.stored.image_id: caption.text for caption in greedy}},
+        "rollback": curves,
     }
     storage.write_json(storage.as_path(workdir) / "guided.json", results)
     return results
 
 
-def _unseen(features: Features, seed: int) -> list[Response]:
-    """The held-out images' captions, and a like share of those without a mention or a row."""
+def _held_out(features: Features, seed: int) -> list[Response]:
+    """The test images' captions, plus a fifth of those that name no object and so have no split."""
     responses = features.responses.values()
-    silent = sorted({r.image_id for r in responses} - set(features.image_ids.tolist()))
-    sample = np.random.default_rng(seed).permutation(silent)[: round(TEST_FRACTION * len(silent))]
+    unsplit = sorted({r.image_id for r in responses} - set(features.image_ids.tolist()))
+    sample = np.random.default_rng(seed).permutation(unsplit)[: round(TEST_FRACTION * len(unsplit))]
     images = {*held_out_images(features, seed), *sample}
     return [response for response in responses if response.image_id in images]
 
 
-def _open(workdir: storage.PathLike, allow_partial: bool) -> tuple[Features, Probe]:
+def _features_and_probe(workdir: storage.PathLike, allow_partial: bool) -> tuple[Features, Probe]:
     features = load_features(workdir, allow_partial=allow_partial)
     if features.manifest.unit != "mention":
         raise RoleBreakError(
@@ -203,7 +203,7 @@ def _open(workdir: storage.PathLike, allow_partial: bool) -> tuple[Features, Pro
 def _thresholds(
     features: Features, probe: Probe, seed: int, rates: Sequence[float]
 ) -> dict[str, dict[float, float]]:
-    """By signal and rate, from the faithful mentions of the calibration images."""
+    """For each signal and rate, the score that so many faithful calibration mentions exceed."""
     rows = divide(features, seed).calibration & (features.labels == 0)
     if not probe.calibration:
         raise RoleBreakError(
