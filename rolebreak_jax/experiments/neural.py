@@ -37,58 +37,67 @@ class Neural:
     weight_decay: float = 0.0
     penalty_weight: float = 0.0  # Reached linearly over the first fifth of the steps.
     balanced: bool = False  # Draw rows with replacement, each class equally often.
-    standardise: bool = False  # For inputs that fit in memory.
-    # Keep the epoch with the best AUROC on a fifth of the training images, and stop after this
-    # many without a better one. None trains on all of them, for every epoch.
+    standardise: bool = False  # Only for inputs that fit in memory.
+    # With a patience, `epochs` is only a limit. A trial run on four fifths of the training images
+    # finds the epoch with the best AUROC on the other fifth, and gives up after this many epochs
+    # without a better one. The network is then trained afresh on all of them, up to that epoch.
     patience: int | None = None
 
     def parameters(self, inputs: int) -> int:
-        """The number of trained values in a network with this many inputs."""
+        """How many numbers the network learns, given this many inputs."""
         return sum(leaf.size for leaf in jax.tree.leaves(_abstract(self.network, inputs)[1]))
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
-        """Trains one network for each split in turn, and scores that split's test rows."""
-        for _, group in itertools.groupby(splits, lambda split: split.subset):
-            yield from self._score_subset(data, list(group))
-
-    def _score_subset(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
-        read = _reader(data, splits)
-        for split in splits:
-            own = _standardised(read, split.train) if self.standardise else read
-            params = self._train(data, own, split)
-            yield Scored(
-                scores=self._score(params, data, own, split.test),
-                features=data.width,
-                parameters=self.parameters(data.width),
+        for _, members in itertools.groupby(splits, lambda split: split.subset):
+            group = list(members)
+            yield from _across_devices(
+                functools.partial(self._outcome, data, _reader(data, group)), group
             )
 
-    def _train(self, data: Dataset, read: _Reader, split: Split) -> Any:
-        train, validation = self._carve_validation(data, split)
-        rng, key = np.random.default_rng(split.seed), jax.random.key(split.seed)
+    def _outcome(self, data: Dataset, read: _Reader, split: Split) -> Scored:
+        read = _standardised(read, split.train) if self.standardise else read
+        epochs = self._choose_epochs(data, read, split)
+        training = self._train(data, read, split.train, split.seed)
+        params = next(itertools.islice(training, epochs - 1, None))
+        return Scored(
+            scores=self._score(params, data, read, split.test),
+            features=data.width,
+            parameters=self.parameters(data.width),
+        )
+
+    def _train(self, data: Dataset, read: _Reader, rows: np.ndarray, seed: int) -> Iterator[Any]:
+        """Yields the parameters after each epoch. The next epoch reuses their memory."""
+        rng, key = np.random.default_rng(seed), jax.random.key(seed)
         apply, _ = _abstract(self.network, data.width)
         params, state = _initialise(self, data.width, key)
-        batches = -(-len(train) // self.batch_size)
-        best, best_auroc, best_epoch = None, -1.0, 0
+        batches = -(-len(rows) // self.batch_size)
         for epoch in range(self.epochs):
-            order = self._draw(train, data.labels[train], batches * self.batch_size, rng)
-            for step, rows in enumerate(order.reshape(batches, -1), epoch * batches):
-                warmth = min((step + 1) / (_WARM_UP_FRACTION * self.epochs * batches), 1.0)
-                inputs = read(rows)
+            order = self._draw(rows, data.labels[rows], batches * self.batch_size, rng)
+            for step, batch in enumerate(order.reshape(batches, -1), epoch * batches):
+                warm_up = min((step + 1) / (_WARM_UP_FRACTION * self.epochs * batches), 1.0)
+                inputs = read(batch)
                 # Reading overlaps the previous step, but must not queue up batches without end.
                 jax.block_until_ready(params[0])
                 params, state = _update(
-                    self, apply, params, state, inputs, data.labels[rows], key, step, warmth
+                    self, apply, params, state, inputs, data.labels[batch], key, step, warm_up
                 )
-            if self.patience is None or not len(validation):
-                continue
+            yield params
+
+    def _choose_epochs(self, data: Dataset, read: _Reader, split: Split) -> int:
+        """How many epochs to train for, judged on the split's training images alone."""
+        train, validation = self._carve_validation(data, split)
+        if self.patience is None or not len(validation):
+            return self.epochs
+        best_auroc, best_epoch = -1.0, 1
+        for epoch, params in enumerate(self._train(data, read, train, split.seed), 1):
             scores = self._score(params, data, read, validation)
             if not np.isfinite(scores).all():
-                return params  # The caller reports the NaN scores.
+                break  # The trial diverged. If the real run does too, `score_splits` reports it.
             if (auroc := roc_auc_score(data.labels[validation], scores)) > best_auroc:
-                best, best_auroc, best_epoch = _copy(params), auroc, epoch
+                best_auroc, best_epoch = auroc, epoch
             if epoch - best_epoch >= self.patience:
                 break
-        return params if best is None else best
+        return best_epoch
 
     def _carve_validation(self, data: Dataset, split: Split) -> tuple[np.ndarray, np.ndarray]:
         """Divides a split's training rows, by image, into rows to train on and to validate on.
@@ -170,12 +179,12 @@ def _update(
     labels: jax.Array,
     key: jax.Array,
     step: int,
-    warmth: float,
+    warm_up: float,
 ) -> tuple[Any, Any]:
     def loss(params: Any) -> jax.Array:
         logits, penalty = apply(params, inputs, jax.random.fold_in(jax.random.split(key)[1], step))
         error = optax.sigmoid_binary_cross_entropy(logits, labels)
-        return jnp.mean(error + warmth * recipe.penalty_weight * penalty)
+        return jnp.mean(error + warm_up * recipe.penalty_weight * penalty)
 
     updates, state = _optimiser(recipe).update(jax.grad(loss)(params), state, params)
     return optax.apply_updates(params, updates), state
@@ -184,8 +193,3 @@ def _update(
 @functools.partial(jax.jit, static_argnums=0)
 def _logits(apply: Callable[..., Any], params: Any, inputs: jax.Array) -> jax.Array:
     return apply(params, inputs)[0]
-
-
-@jax.jit
-def _copy(params: Any) -> Any:
-    return jax.tree.map(jnp.copy, params)
