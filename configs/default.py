@@ -23,8 +23,8 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "contexts": (str, None, "For text models: a JSON file from image name to passage."),
     "synonyms": (str, None, "A synonym list in CHAIR's format, instead of the built-in one."),
     "limit": (int, None, "Use only this many images."),
-    "num_images": (int, 2000, "For coco: the size of the sample."),
-    "sample_seed": (int, 42, "For coco: the seed of the sample."),
+    "num_images": (int, 2000, "For coco, or pope from an instances file: how many images."),
+    "sample_seed": (int, 42, "The seed of that sample of images."),
     "caption_prompt": (str, "Describe this image.", "For coco: what the model is asked."),
     "answer_instruction": (str, ANSWER_INSTRUCTION, "Follows each yes/no question; may be empty."),
     # Extraction.

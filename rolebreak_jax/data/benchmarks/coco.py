@@ -30,14 +30,16 @@ def read_photographs(paths: Sequence[PathLike]) -> list[Photograph]:
     """Reads every image that the instances files list, with its boxes and captions.
 
     Args:
-      paths: Instances files and, optionally, captions files, in any order.
+      paths: Instances files and, optionally, captions files, in any order. A list of images
+        among them keeps only those images.
 
     Returns:
       The photographs, sorted by id (as numbers, where the ids are numbers). Category names are
       in lower case, with spaces for underscores. Blank captions are left out.
     """
     found = read_annotations([os.fspath(path) for path in paths], boxes=True)
-    _check_same_split(found, list(found.images))
+    ids = found.listed or list(found.images)
+    _check_same_split(found, ids)
     return [
         Photograph(
             id=id,
@@ -45,7 +47,7 @@ def read_photographs(paths: Sequence[PathLike]) -> list[Photograph]:
             boxes=tuple(found.boxes.get(id, ())),
             captions=tuple(filter(None, found.captions.get(id, ()))),
         )
-        for id in sorted(found.images, key=lambda id: (len(id) if id.isdigit() else 0, id))
+        for id in sorted(ids, key=lambda id: (len(id) if id.isdigit() else 0, id))
     ]
 
 
@@ -55,7 +57,8 @@ def read_coco(
     """Samples images to caption, each with the objects that CHAIR counts as present in it.
 
     Args:
-      paths: Instances files and, optionally, captions files, in any order.
+      paths: Instances files and, optionally, captions files, in any order. A list of images
+        among them replaces the sample.
       lexicon: Maps category names, and the words of reference captions, to CHAIR's categories.
       prompt: What the model is asked about each image.
       num_images: The size of the sample.
@@ -66,7 +69,7 @@ def read_coco(
     """
     found = read_annotations(paths)
     _check_lexicon(found, lexicon)
-    sample = shuffled(found.images, seed)[:num_images]
+    sample = found.listed or shuffled(found.images, seed)[:num_images]
     _report_captions(found, sample)
     examples = [
         Example(

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from rolebreak_jax.data.benchmarks.image_lists import listed_ids
 from rolebreak_jax.data.formats import files, records
 from rolebreak_jax.data.formats.evidence import image_key, image_name
 from rolebreak_jax.data.formats.records import Record
@@ -41,10 +42,12 @@ class Annotations:
     # The category names that each instances file lists, by the file's path.
     categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     caption_files: list[str] = dataclasses.field(default_factory=list)
+    # The ids of the images that a list names, in its order. Empty if no list was given.
+    listed: list[str] = dataclasses.field(default_factory=list)
 
 
 def read_annotations(paths: Sequence[str], *, boxes: bool = False) -> Annotations:
-    """Reads instances files and captions files, in any order.
+    """Reads instances files, captions files and lists of images, in any order.
 
     Args:
       paths: The files. At least one of them must hold object annotations.
@@ -54,13 +57,20 @@ def read_annotations(paths: Sequence[str], *, boxes: bool = False) -> Annotation
       The contents of all the files, joined by image id.
     """
     found = Annotations()
+    entries = []
     for path in paths:
-        _read_file(path, found, boxes)
+        content = _parse(path, drop=_UNUSED if boxes else (*_UNUSED, "bbox"))
+        if isinstance(content, Record):
+            _read_document(content, found, boxes)
+        else:
+            entries += content
     if not found.images:
         raise RoleBreakError(
             f"There are no object annotations in {some_of(paths)}. This needs an instances file, "
             "such as instances_val2014.json, beside the captions."
         )
+    if entries:
+        found.listed = listed_ids(entries, found.images)
     return found
 
 
@@ -73,17 +83,29 @@ def is_instances_file(path: str) -> bool:
     return all(re.search(sign, text) for sign in _INSTANCES_SIGNS)
 
 
-def _read_file(path: str, found: Annotations, boxes: bool) -> None:
+def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
+    """A COCO-format document, or the entries of a list of images (lines, or a JSON array)."""
     text = files.read_text(path)
-    unused = _UNUSED if boxes else (*_UNUSED, "bbox")
-    values = files.parse_json(text, path, drop=unused) if records.is_json(text, path) else []
-    del text
-    if len(values) != 1 or not isinstance(values[0][1], dict):
+    if not records.is_json(text, path):
+        lines = enumerate(text.splitlines(), 1)
+        entries = [Record({"image": s}, f"{path}, line {n}") for n, s in lines if s.strip()]
+    else:
+        values = files.parse_json(text, path, drop=drop)
+        value = values[0][1] if len(values) == 1 else None
+        if isinstance(value, dict):
+            return Record(value, path)
+        names = value if value and all(isinstance(name, str | int) for name in value) else []
+        entries = [Record({"image": s}, f"{path}, row {n}") for n, s in enumerate(names, 1)]
+    if not entries:
         raise RoleBreakError(
-            f"{path} is not in COCO's format: one JSON object with 'images' and 'annotations'."
+            f"{path} is not in COCO's format (one JSON object with 'images' and 'annotations'), "
+            "and is not a list of image names either."
         )
-    document = Record(values[0][1], path)
+    return entries
 
+
+def _read_document(document: Record, found: Annotations, boxes: bool) -> None:
+    path = document.origin
     # For each image, its category ids and the first row that has each, to name in an error.
     category_ids: dict[str, dict[str, str]] = collections.defaultdict(dict)
     box_rows = []

@@ -7,7 +7,8 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from rolebreak_jax.data.benchmarks import chair, coco, custom, questions, responses
+from rolebreak_jax.data.benchmarks import chair, coco, custom, pope_sampling, questions, responses
+from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
 from rolebreak_jax.data.benchmarks.example import Benchmark, Example, LeftOut, Unit
 from rolebreak_jax.data.formats import evidence, records
 from rolebreak_jax.data.formats.tables import read_tables
@@ -38,8 +39,8 @@ def load_benchmark(
       contexts: In place of images, a JSON file from image name to passage.
       synonyms: For `coco`, a list in CHAIR's format to use instead of the built-in lexicon.
       limit: Keeps only this many images, the first, with all their rows.
-      num_images: For `coco`, the size of the sample.
-      seed: For `coco`, the seed of the sample.
+      num_images: For `coco`, and `pope` from an instances file, the size of the sample.
+      seed: The seed of that sample.
       caption_prompt: For `coco`, what the model is asked.
       answer_instruction: Follows each yes/no question on a new line, unless it is empty.
     """
@@ -55,8 +56,14 @@ def load_benchmark(
     left_out: LeftOut = []
     settings: dict[str, object] = {}
     synonym_text = None
-    tables = [] if name == "coco" else read_tables(sources)
-    if name == "pope":
+    samples_pope = name == "pope" and any(map(is_instances_file, sources))
+    tables = [] if name == "coco" or samples_pope else read_tables(sources)
+    if samples_pope:
+        settings = {"num_images": num_images, "seed": seed}
+        examples, left_out = pope_sampling.sample_pope(
+            sources, instruction, num_images=num_images, seed=seed
+        )
+    elif name == "pope":
         examples = questions.read_pope(tables, instruction)
     elif name == "amber":
         examples, left_out = questions.read_amber(tables, instruction)

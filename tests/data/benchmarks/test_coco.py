@@ -138,3 +138,23 @@ def test_photographs_have_boxes_as_fractions_and_captions(tmp_path):
 def test_wrong_boxes(tmp_path, document, message):
     with pytest.raises(RoleBreakError, match=message):
         read_photographs([write(tmp_path / "i.json", document)])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{coco_name(3)}\r\n\r\n{coco_name(1)}\r\n{coco_name(3)}\r\n",
+        "val2017/000000000003.jpg\n000000000001",
+        "3\n1\n",
+        '[3, "1"]',
+    ],
+)
+def test_a_list_of_images_replaces_the_sample(tmp_path, text):
+    paths = [write(tmp_path / "list.txt", text), write(tmp_path / "i.json", instances())]
+    assert [e.id for e in load_benchmark("coco", paths, num_images=1).examples] == ["3", "1"]
+
+
+def test_a_listed_image_without_annotations_is_refused(tmp_path):
+    paths = [write(tmp_path / "list.txt", "1\n9"), write(tmp_path / "i.json", instances())]
+    with pytest.raises(RoleBreakError, match=r"list\.txt, line 2: '9' is not among"):
+        load_benchmark("coco", paths)
