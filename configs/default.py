@@ -40,6 +40,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
     "plausibility": (float, 0.5, "Roll back only if the next choice is this likely, as a ratio."),
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
+    "original_recipes": (bool, False, "Train DHCP and VIB-Probe with their original settings."),
     "only": (tuple, (), "Analyses or groups, such as finding2,ladder. By default, all."),
     "allow_partial": (bool, False, "Use a feature store that is not finished."),
 }

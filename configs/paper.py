@@ -1,5 +1,6 @@
 """The paper's six models on its four benchmarks: `--config=MODEL_BENCHMARK`.
 
+The benchmark `coco500` is the smaller sample of captions on which the paper tests its findings.
 Files are looked for under `data/`, and MiniGPT-4 under `models/`. Flags override either.
 """
 
@@ -39,16 +40,31 @@ BENCHMARKS: dict[str, dict[str, Any]] = {
         "images": _COCO_IMAGES,
     },
 }
+# Section 3.1: the findings use 500 captions by these two models, and need no baseline.
+FINDINGS_MODELS = ("llava_7b", "qwen3_vl")
+SAMPLES: dict[str, dict[str, Any]] = {
+    "coco500": BENCHMARKS["coco"]
+    | {"benchmark": "coco", "num_images": 500, "channels": (), "methods": ("role_break",)}
+    | {"only": ("finding1", "finding2", "finding3")}
+}
+# The name of every config that the paper's tables need, in the order that `grid` runs them.
+GRID = tuple(
+    f"{model}_{benchmark}"
+    for model in MODELS
+    for benchmark in (*BENCHMARKS, *(SAMPLES if model in FINDINGS_MODELS else ()))
+)
 
 
 def get_config(name: str = "llava_7b_pope") -> ConfigDict:
     model, _, benchmark = name.rpartition("_")
-    if model not in MODELS or benchmark not in BENCHMARKS:
+    benchmarks = BENCHMARKS | SAMPLES
+    if model not in MODELS or benchmark not in benchmarks:
         raise RoleBreakError(
             f"There is no config {name!r}. Give a Python file, or MODEL_BENCHMARK with a model "
-            f"among {', '.join(MODELS)} and a benchmark among {', '.join(BENCHMARKS)}."
+            f"among {', '.join(MODELS)} and a benchmark among {', '.join(benchmarks)}."
         )
     config = default.get_config()
-    config.update(BENCHMARKS[benchmark], model=MODELS[model], benchmark=benchmark)
-    config.update(dtype="bfloat16", channels=WIDE_CHANNELS)
+    config.update(model=MODELS[model], benchmark=benchmark)
+    config.update(dtype="bfloat16", channels=WIDE_CHANNELS, original_recipes=True)
+    config.update(benchmarks[benchmark])
     return config

@@ -8,7 +8,7 @@ from rolebreak_jax.report.result_tables import show_results
 
 
 def define_flags() -> None:
-    settings.define("workdir", "methods", *settings.FITTING)
+    settings.define("workdir", "methods", "original_recipes", *settings.FITTING)
 
 
 def main(_: Sequence[str]) -> None:

@@ -72,8 +72,8 @@ def train(config: ConfigDict) -> "Probe":
 def evaluate(config: ConfigDict) -> dict[str, Any]:
     from rolebreak_jax.experiments.evaluate import evaluate
 
-    methods = config.methods or None
-    return evaluate(config.workdir, methods=methods, seeds=config.seeds, **_fitting(config))
+    options = {name: config[name] for name in ("seeds", "original_recipes")} | _fitting(config)
+    return evaluate(config.workdir, methods=config.methods or None, **options)
 
 
 def analyze(config: ConfigDict) -> dict[str, Any]:

@@ -1,8 +1,9 @@
-"""The methods of the main table: the detector, its baselines and the controls.
+"""The methods of the paper's Table 1 and more: the detector, its baselines and the controls.
 
-To add one, write its inputs and add a line to `all_methods`.
+To add one, write a function that gives its inputs, and add a line to `all_methods`.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -16,28 +17,31 @@ from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.role import EPS, ilr
 from rolebreak_jax.method.sources import IMAGE, SELF
 
-# Later mentions are too rare to tell apart.
+# The object prior counts all mentions after this one as one group, since they are rare.
 _LAST_ORDER = 15
 
-# Published with batches of 1,024, which on a few thousand rows leave it undertrained. Smaller
-# batches can overfit instead, so the best epoch is kept.
-DHCP = Neural(
-    network=Mlp((128,)), learning_rate=1e-3, batch_size=64, epochs=30, balanced=True, patience=8
+# The recipe of DHCP's released code, and that of VIB-Probe's public reimplementation.
+ORIGINAL_DHCP = Neural(
+    network=Mlp((128,)), learning_rate=1e-3, batch_size=1024, epochs=30, balanced=True
 )
-# Four times the usual batch and learning rate: updating the weights is most of a small step's cost.
-VIB_PROBE = Neural(
+ORIGINAL_VIB_PROBE = Neural(
     network=VibProbe,
-    learning_rate=8e-5,
-    batch_size=128,
+    learning_rate=2e-5,
+    batch_size=32,
     epochs=50,
     weight_decay=1e-4,
     penalty_weight=3e-4,
     patience=8,
 )
+# On a few thousand rows, batches of 1,024 make very few updates. Small batches can overfit
+# instead, so the number of epochs is chosen on validation images.
+DHCP = dataclasses.replace(ORIGINAL_DHCP, batch_size=64, patience=8)
+# Most of a small step's time goes to updating the weights, so larger steps finish sooner.
+VIB_PROBE = dataclasses.replace(ORIGINAL_VIB_PROBE, learning_rate=8e-5, batch_size=128)
 
 
 def meta_token_inputs(f: Features) -> np.ndarray:
-    """Ten statistics of the unit, then each head's mean weight on an image token: [N, 10 + LH]."""
+    """MetaToken's ten statistics, then each head's mean weight on an image token: [N, 10 + LH]."""
     top, second = np.exp(f.first_top_logprobs.T)
     statistics = [
         f.first_positions / f.response_lengths,
@@ -57,33 +61,48 @@ def meta_token_inputs(f: Features) -> np.ndarray:
 
 
 def svar_layers(layers: int) -> slice:
-    """Layers 5 to 18 of 32, and the same stretch of any other depth."""
+    """SVAR reads layers 5 to 18 of 32. Other depths get the same fractions of their layers."""
     return slice(round(5 * layers / 32), round(19 * layers / 32))
 
 
 def svar_score(f: Features) -> np.ndarray:
+    """Minus the image's share, averaged over heads and summed over the middle layers: [N]."""
     shares = f.allocations[:, svar_layers(f.allocations.shape[1]), :, IMAGE]
     return -shares.mean(axis=2, dtype=float).sum(axis=1)
 
 
 def lookback_ratios(f: Features) -> np.ndarray:
-    """Each head's mean weight on a prompt token, over that plus its mean on a response token."""
+    """p / (p + r), for a head's mean weights p on prompt and r on response tokens: [N, L, H]."""
     counts = f.source_counts[:, None, None].astype(np.float32)
     prompt = f.allocations[..., :SELF].sum(-1) / counts[..., :SELF].sum(-1)
     return prompt / (prompt + f.allocations[..., SELF] / counts[..., SELF])
 
 
 def object_prior_inputs(f: Features) -> np.ndarray:
-    """Categorical columns that describe a row without the model or the image."""
-    # A category says nothing of a forced pair's label until it is crossed with the answer.
+    """Four categorical columns that describe a row without the model or the image: [N, 4]."""
+    # Of a question's two forced answers one is wrong, whatever its object. Only the object and
+    # the answer together can predict the label.
     context = (f.answers if f.manifest.unit == "answer" else f.repeats > 0).astype(str)
     crossed = np.strings.add(np.strings.add(context, " "), f.categories)
     order = np.minimum(f.orders, _LAST_ORDER).astype(str)
     return np.stack([f.categories, context, crossed, order], axis=1)
 
 
-def all_methods(eps: float = EPS, C: float = 1.0) -> dict[str, Method]:
-    """In the order of the table. `eps` is for the two detectors, and `C` for the paper's alone."""
+def all_methods(
+    eps: float = EPS, C: float = 1.0, original_recipes: bool = False
+) -> dict[str, Method]:
+    """Defines every method that `evaluate` can measure.
+
+    Args:
+      eps: Added to every share before the logarithms, by role_break and role_break_plus.
+      C: The inverse strength of role_break's L2 penalty. No other method uses it.
+      original_recipes: Whether DHCP and VIB-Probe train with their original settings, instead of
+        those adapted to a few thousand rows.
+
+    Returns:
+      The methods by name, in the order in which tables list them.
+    """
+    dhcp, vib_probe = (ORIGINAL_DHCP, ORIGINAL_VIB_PROBE) if original_recipes else (DHCP, VIB_PROBE)
     methods = [
         Method("role_break", lambda f: np.asarray(ilr(f.allocations, eps)), Linear(C, role=True)),
         Method("role_break_plus", lambda f: plus_inputs(f, eps), tuned),
@@ -103,7 +122,7 @@ def all_methods(eps: float = EPS, C: float = 1.0) -> dict[str, Method]:
         Method("lookback_lens", lookback_ratios, Linear()),
         Method("meta_token", meta_token_inputs, Linear()),
         Method("rep_probing", lambda f: f.channel("hidden"), Linear(), ("hidden",)),
-        Method("dhcp", lambda f: f.channel("image_attention"), DHCP, ("image_attention",)),
-        Method("vib_probe", lambda f: f.channel("head_outputs"), VIB_PROBE, ("head_outputs",)),
+        Method("dhcp", lambda f: f.channel("image_attention"), dhcp, ("image_attention",)),
+        Method("vib_probe", lambda f: f.channel("head_outputs"), vib_probe, ("head_outputs",)),
     ]
     return {method.name: method for method in methods}

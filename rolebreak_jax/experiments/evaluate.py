@@ -38,6 +38,7 @@ def evaluate(
     seeds: Sequence[int] = SEEDS,
     eps: float = EPS,
     C: float = 1.0,
+    original_recipes: bool = False,
     allow_partial: bool = False,
 ) -> dict[str, Any]:
     """Measures methods on held-out images, by the protocol of the paper's Section 4.2.
@@ -52,6 +53,7 @@ def evaluate(
       seeds: Each seed holds out a different fifth of the images.
       eps: Added to every share before the logarithms, as in `fit_probe`.
       C: The inverse strength of the detector's L2 penalty, as in `fit_probe`.
+      original_recipes: Whether DHCP and VIB-Probe train with their original settings.
       allow_partial: Whether to accept a store whose extraction is not finished.
 
     Returns:
@@ -59,7 +61,7 @@ def evaluate(
     """
     check_settings(eps, C)
     check_seeds(seeds)
-    known = all_methods(eps, C)
+    known = all_methods(eps, C, original_recipes)
     chosen = _choose(known, methods)
     features = load_features(workdir, allow_partial=allow_partial)
     splits = holdout_splits(features, seeds)
@@ -67,6 +69,7 @@ def evaluate(
     own = answers.own_answers(features) if features.manifest.unit == "answer" else None
 
     settings = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
+    settings["original_recipes"] = bool(original_recipes)
     results = _describe(features, settings, partial=bool(Store(workdir).absent_shards()))
     results["skipped"] = {m.name: why for m in chosen if (why := m.obstacle(features))}
     if all(method.name in results["skipped"] for method in chosen):

@@ -48,11 +48,10 @@ class Neural:
         return sum(leaf.size for leaf in jax.tree.leaves(_abstract(self.network, inputs)[1]))
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        """Trains one network for each split in turn, and scores that split's test rows."""
         for _, members in itertools.groupby(splits, lambda split: split.subset):
-            group = list(members)
-            yield from _across_devices(
-                functools.partial(self._outcome, data, _reader(data, group)), group
-            )
+            read = _reader(data, group := list(members))
+            yield from (self._outcome(data, read, split) for split in group)
 
     def _outcome(self, data: Dataset, read: _Reader, split: Split) -> Scored:
         read = _standardised(read, split.train) if self.standardise else read
@@ -115,6 +114,7 @@ class Neural:
     def _draw(
         self, rows: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
     ) -> np.ndarray:
+        """One epoch's rows in order, [count]. Some come twice, to fill the last batch."""
         if self.balanced:
             return rng.choice(rows, count, p=0.5 / np.bincount(labels)[labels])
         return np.resize(rng.permutation(rows), count)
@@ -127,6 +127,7 @@ class Neural:
 
 
 def _reader(data: Dataset, splits: Sequence[Split]) -> _Reader:
+    """A function from row indices [B] to their inputs [B, width]."""
     rows = np.unique(np.concatenate([part for s in splits for part in (s.train, s.test)]))
     if len(rows) * data.width * data.inputs.dtype.itemsize > _CACHE_BYTES:
         return data.read

@@ -8,6 +8,8 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import evaluate as evaluation
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.evaluate import evaluate
+from rolebreak_jax.experiments.learners import untrained
+from rolebreak_jax.experiments.neural import Neural
 from rolebreak_jax.experiments.results import results_path, resume
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import train
@@ -100,6 +102,20 @@ def test_repeats_cannot_inflate_the_figure_for_first_mentions(tmp_path):
     assert found["auroc"] > expected + 0.2
 
 
+def test_the_original_recipes_are_a_setting(tmp_path, monkeypatch):
+    used = []
+
+    def record(learner, data, splits):
+        used.append((learner.batch_size, learner.learning_rate, learner.patience))
+        return untrained(data, splits)
+
+    monkeypatch.setattr(Neural, "__call__", record)
+    make_store(tmp_path, subsets=("",), wide=True)
+    for original in (False, True):
+        evaluate(tmp_path, methods=["dhcp", "vib_probe"], seeds=[1], original_recipes=original)
+    assert used == [(64, 1e-3, 8), (128, 8e-5, 8), (1024, 1e-3, None), (32, 2e-5, 8)]
+
+
 def test_the_title_names_the_model_and_the_data(workdir):
     assert saved(workdir)["title"] == (
         "synthetic (llava f00d) on POPE-style yes/no questions for 60 images such as image0000.jpg"
@@ -171,7 +187,12 @@ def test_an_interrupted_evaluation_resumes_and_new_settings_start_afresh(tmp_pat
     assert not results["unfinished"]
     other = evaluate(tmp_path, methods=["role_break"], C=1e-3, eps=0.1)
     assert list(other["methods"]) == ["role_break"]
-    assert other["settings"] == {"seeds": [42, 43, 44], "eps": 0.1, "C": 1e-3}
+    assert other["settings"] == {
+        "seeds": [42, 43, 44],
+        "eps": 0.1,
+        "C": 1e-3,
+        "original_recipes": False,
+    }
     assert other["methods"]["role_break"]["auroc"] != results["methods"]["role_break"]["auroc"]
 
 

@@ -125,6 +125,20 @@ def test_validation_images_come_from_the_training_images(features, split):
     assert len(set(features.image_ids[validation]) - set(features.image_ids[train])) == 24
 
 
+def test_a_network_trains_on_every_training_image_up_to_the_chosen_epoch(
+    features, split, monkeypatch
+):
+    method = METHODS["dhcp"]
+    validation_aurocs = iter([0.6, 0.7, 0.9, 0.8, 0.9])
+    monkeypatch.setattr(neural, "roc_auc_score", lambda *_: next(validation_aurocs))
+    chosen, fixed = (
+        dataclasses.replace(method, learner=dataclasses.replace(baselines.DHCP, **changes))
+        for changes in ({"patience": 2}, {"patience": None, "epochs": 3})
+    )
+    expected = scores_of(fixed, features, split)
+    np.testing.assert_array_equal(scores_of(chosen, features, split), expected)
+
+
 def test_balanced_draws_show_each_class_equally():
     labels = (np.arange(100) < 5).astype(int)
     drawn = baselines.DHCP._draw(np.arange(100), labels, 4000, np.random.default_rng(0))
