@@ -1,4 +1,8 @@
-"""Calibrates a probe on one set of images, and measures the outcome on another."""
+"""Calibrates a probe on one set of images, and measures the outcome on another.
+
+Two kinds of range come with the figures. A confidence interval says where this probe's true rate
+lies. A chance range says what luck alone can make a figure, when the calibration works as meant.
+"""
 
 import dataclasses
 import math
@@ -7,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 from scipy.special import expit
 
 from rolebreak_jax.experiments.metrics import CONFIDENCE
@@ -18,14 +23,14 @@ from rolebreak_jax.method.calibration import (
 )
 
 BINS = 10
-_FEWEST_OF_A_CLASS = 5  # To fit a slope and an intercept.
-_ROUGH_BELOW = 25
+_FEWEST_OF_A_CLASS = 5  # With fewer rows of either class, no slope and intercept are fitted.
+_ROUGH_BELOW = 25  # With fewer, a note warns that the calibration is rough.
 _RATE_DRAWS, _ERROR_DRAWS = 1000, 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
-    """Scored units, [N] each."""
+    """Some scored rows: the probe's log-odds, the label and the image of each, all [N]."""
 
     logits: np.ndarray
     labels: np.ndarray
@@ -44,7 +49,15 @@ class Sample:
 
 
 def calibrate(sample: Sample, rate: float) -> tuple[Calibration | None, list[str]]:
-    """As much of a calibration as the sample allows, and notes on what it does not."""
+    """Fits calibrated probabilities and a threshold, as far as the sample is large enough.
+
+    Args:
+      sample: Rows from images that the probe was not trained on.
+      rate: The share of faithful rows that the threshold may flag.
+
+    Returns:
+      The calibration, or None without faithful rows, and notes for the user on what it lacks.
+    """
     faithful, notes = len(sample.faithful), []
     held = (
         f"The calibration images hold {faithful} faithful and "
@@ -80,7 +93,7 @@ def _sigmoid(sample: Sample) -> tuple[float, float]:
 
 
 def reliability(probabilities: np.ndarray, labels: np.ndarray) -> list[dict[str, float]]:
-    """The occupied ones of ten equal bins of probability."""
+    """Predicted and observed rates in ten equal bins of probability, leaving out empty bins."""
     bins = np.minimum((probabilities * BINS).astype(int), BINS - 1)
     return [
         {
@@ -98,11 +111,11 @@ def calibration_error(probabilities: np.ndarray, labels: np.ndarray) -> float:
     return sum(b["rows"] * abs(b["predicted"] - b["observed"]) for b in bins) / len(labels)
 
 
-def _redeals(known: Sample, new: Sample, draws: int) -> Iterator[tuple[Sample, Sample]]:
-    """The two samples' images, dealt again at random into two sets of the same sizes.
+def _random_divisions(known: Sample, new: Sample, draws: int) -> Iterator[tuple[Sample, Sample]]:
+    """Pools the two samples' images, and divides them at random into sets of the same sizes.
 
-    The probe has seen neither set, so the real deal is just one more of these. The spread of a
-    figure over them covers the luck of both samples, and any likeness within an image.
+    The probe was trained on neither set, so the real division is as good as any of these. A
+    figure's spread over them reflects the luck of both samples, with each image kept whole.
     """
     names, images = np.unique(np.concatenate([known.images, new.images]), return_inverse=True)
     both = Sample(np.r_[known.logits, new.logits], np.r_[known.labels, new.labels], images)
@@ -112,7 +125,7 @@ def _redeals(known: Sample, new: Sample, draws: int) -> Iterator[tuple[Sample, S
         yield both[rows], both[~rows]
 
 
-def _interval(values: list[float]) -> list[float]:
+def _central_range(values: list[float]) -> list[float]:
     tail = (1 - CONFIDENCE) / 2
     low, high = (
         np.quantile(values, tail, method="lower"),
@@ -121,36 +134,70 @@ def _interval(values: list[float]) -> list[float]:
     return [float(low), float(high)]
 
 
-def false_alarm_interval(known: Sample, new: Sample, rate: float) -> list[float]:
-    """Where the false-alarm rate on `new` should fall, if `known` sets the threshold for `rate`."""
-    return _interval(
+def confidence_interval(flagged: np.ndarray, images: np.ndarray) -> list[float] | None:
+    """A 95% confidence interval for the share of rows that are flagged. Both arrays are [N].
+
+    Rows of one image tend to be flagged together, so they count for fewer independent rows. This
+    is the Clopper-Pearson interval at that effective number, as Korn and Graubard proposed. Unlike
+    a bootstrap, it keeps its width when nothing is flagged. It is None for under two images.
+    """
+    _, image_of, sizes = np.unique(images, return_inverse=True, return_counts=True)
+    if (count := len(sizes)) < 2:
+        return None
+    rows, rate, tail = len(flagged), flagged.mean(), (1 - CONFIDENCE) / 2
+    variance = np.var(np.bincount(image_of, flagged) - rate * sizes, ddof=1) * count / rows**2
+    if variance > 0:
+        effective = min(rate * (1 - rate) / variance, rows)
+    else:  # Nothing shows how alike an image's rows are, so assume that they are identical.
+        effective = rows**2 / np.square(sizes).sum()
+    # The variance is itself uncertain when it comes from few images.
+    effective *= (stats.t.ppf(tail, rows - 1) / stats.t.ppf(tail, count - 1)) ** 2
+    hits, misses = rate * effective, (1 - rate) * effective
+    return [
+        float(stats.beta.ppf(tail, hits, misses + 1)) if hits else 0.0,
+        float(stats.beta.ppf(1 - tail, hits + 1, misses)) if misses else 1.0,
+    ]
+
+
+def false_alarm_chance_range(known: Sample, new: Sample, rate: float) -> list[float]:
+    """The false-alarm rates that chance allows on `new`, if `known` sets a threshold for `rate`."""
+    return _central_range(
         [
             float(np.mean(second.faithful > false_alarm_cut(first.faithful, rate)))
-            for first, second in _redeals(known, new, _RATE_DRAWS)
+            for first, second in _random_divisions(known, new, _RATE_DRAWS)
             if len(first.faithful) and len(second.faithful)
         ]
     )
 
 
-def _error_interval(known: Sample, new: Sample) -> list[float]:
+def _error_chance_range(known: Sample, new: Sample) -> list[float]:
     errors = []
-    for first, second in _redeals(known, new, _ERROR_DRAWS):
+    for first, second in _random_divisions(known, new, _ERROR_DRAWS):
         slope, intercept = _sigmoid(first)
         errors.append(calibration_error(expit(slope * second.logits + intercept), second.labels))
-    return _interval(errors)
+    return _central_range(errors)
 
 
 def measure(calibration: Calibration, known: Sample, new: Sample, rate: float) -> dict[str, Any]:
-    """How a calibration made on `known` does on `new`. A figure without rows to rest on is None."""
+    """Measures on `new` a calibration that was made on `known`, for a false-alarm rate of `rate`.
+
+    Returns:
+      The figures for probe.json. One that has no rows to be measured on is None.
+    """
     flagged, faithful = new.logits > float(calibration.cut), new.labels == 0
     probabilities = {"": calibration.probability(new.logits), "raw_": expit(new.logits)}
     figures: dict[str, Any] = {
         "rows": len(faithful),
         "faithful": int(faithful.sum()),
         "false_alarm_rate": float(flagged[faithful].mean()) if faithful.any() else None,
-        "false_alarm_interval": false_alarm_interval(known, new, rate) if faithful.any() else None,
+        "false_alarm_confidence": confidence_interval(flagged[faithful], new.images[faithful]),
         "detection_rate": None if faithful.all() else float(flagged[~faithful].mean()),
-        "error_interval": _error_interval(known, new),
+        "detection_confidence": confidence_interval(flagged[~faithful], new.images[~faithful]),
+        # These two are chance ranges. Saved probes already have them under these names.
+        "false_alarm_interval": (
+            false_alarm_chance_range(known, new, rate) if faithful.any() else None
+        ),
+        "error_interval": _error_chance_range(known, new),
     }
     for prefix, values in probabilities.items():
         figures[f"{prefix}error"] = calibration_error(values, new.labels)

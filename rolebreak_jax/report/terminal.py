@@ -68,17 +68,18 @@ def show_probe(probe: "Probe", path: str) -> None:
 
 def _show_calibration(figures: dict[str, Any]) -> None:
     faithful, wrong = figures["faithful"], figures["rows"] - figures["faithful"]
+    rates = {"false_alarm": (faithful, "faithful"), "detection": (wrong, "hallucinated")}
+    for name, (count, kind) in rates.items():
+        bounds = figures.get(f"{name}_confidence")  # Probes of the first release have none.
+        interval = " (95% confidence: {:.1%} to {:.1%})".format(*bounds) if bounds else ""
+        if count:
+            say(f"  Flags {figures[f'{name}_rate']:.1%} of {count:,} {kind} outputs{interval}")
     if faithful:
         low, high = figures["false_alarm_interval"]
-        say(
-            f"  Flags {figures['false_alarm_rate']:.1%} of {faithful:,} faithful outputs "
-            f"(95% range by chance: {low:.1%} to {high:.1%})"
-        )
-    if wrong:
-        say(f"  Flags {figures['detection_rate']:.1%} of {wrong:,} hallucinated outputs")
+        say(f"  A sound threshold gives {low:.1%} to {high:.1%} false alarms here by chance")
     low, high = figures["error_interval"]
     say(
-        f"  Calibration error {figures['error']:.3f} ({low:.3f} to {high:.3f}); "
+        f"  Calibration error {figures['error']:.3f} (chance range {low:.3f} to {high:.3f}); "
         f"raw {figures['raw_error']:.3f}"
     )
 

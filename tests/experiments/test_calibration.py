@@ -11,7 +11,8 @@ from rolebreak_jax.experiments.reliability import (
     Sample,
     calibrate,
     calibration_error,
-    false_alarm_interval,
+    confidence_interval,
+    false_alarm_chance_range,
 )
 from rolebreak_jax.method.calibration import false_alarm_cut, fit_sigmoid
 
@@ -57,16 +58,37 @@ def faithful_sample(rng, first, images, likeness):
 
 
 @pytest.mark.parametrize("likeness", [0, 0.8])
-def test_the_interval_covers_where_a_binomial_one_does_not(likeness, monkeypatch):
+def test_the_chance_range_covers_where_a_binomial_one_does_not(likeness, monkeypatch):
     monkeypatch.setattr(calibration, "_RATE_DRAWS", 120)
     rng, covered = np.random.default_rng(0), []
     for _ in range(200):
         known, new = (faithful_sample(rng, first, 40, likeness) for first in (0, 100))
         rate, count = np.mean(new.logits > false_alarm_cut(known.logits, 0.1)), len(new.logits)
         naive = np.array(stats.binom.interval(0.95, count, 0.1)) / count
-        bounds = false_alarm_interval(known, new, 0.1), naive
+        bounds = false_alarm_chance_range(known, new, 0.1), naive
         covered.append([low <= rate <= high for low, high in bounds])
     ours, binomial = np.mean(covered, axis=0)
     # Three standard errors below 0.95, and short of an interval that says nothing.
     assert 0.9 <= ours < 0.995
     assert binomial < 0.9
+
+
+@pytest.mark.parametrize(("likeness", "rate"), [(0, 0.05), (0.8, 0.05), (0.8, 0.5)])
+def test_the_confidence_interval_covers_the_true_rate(likeness, rate):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        sample = faithful_sample(rng, 0, 100, likeness)
+        flagged = sample.logits > stats.norm.isf(rate)
+        naive = stats.binomtest(int(flagged.sum()), len(flagged)).proportion_ci()
+        bounds = confidence_interval(flagged, sample.images), naive
+        covered.append([low <= rate <= high for low, high in bounds])
+    ours, binomial = np.mean(covered, axis=0)
+    assert 0.92 <= ours < 0.995
+    assert not likeness or binomial < 0.85
+
+
+@pytest.mark.parametrize("flags", [0, 3, 40])
+def test_with_one_row_an_image_the_confidence_interval_is_scipys_exact_one(flags):
+    found = confidence_interval(np.arange(40) < flags, np.arange(40))
+    np.testing.assert_allclose(found, stats.binomtest(flags, 40).proportion_ci(), atol=0.005)
+    assert confidence_interval(np.ones(flags, bool), np.zeros(flags)) is None
