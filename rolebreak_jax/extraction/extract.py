@@ -17,19 +17,19 @@ from rolebreak_jax.engine.channels import NARROW_CHANNELS, WIDE_CHANNELS
 from rolebreak_jax.engine.decoding import decode, decoded_length
 from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import units, work
+from rolebreak_jax.extraction import planning, units, work
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Response
-from rolebreak_jax.extraction.store import DamagedShardError, Store
+from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.models.model import Model
 
-# Part of the store's format: a resumed run must cut its shards at the same images.
-_IMAGES_PER_SHARD = 16
 _PREPARING_THREADS = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The settings of an extraction. docs/commands.md describes each as a flag."""
+
     scored_token: str = "last"
     max_new_tokens: int = 512
     channels: Sequence[str] = ()  # Wide channels to store beside the narrow ones.
@@ -53,16 +53,30 @@ def extract(
     workdir: storage.PathLike,
     settings: Settings,
 ) -> Store:
-    """Fills `workdir/features`. The images are checked before the model is even downloaded."""
+    """Measures the model on every example that `workdir/features` does not hold yet.
+
+    Args:
+      open_model: Opens the model. It is called only after all the images have been checked, since
+        it may start a long download. The weights are not read unless there is work to do.
+      benchmark: The examples, with their images or passages.
+      workdir: The folder for the store. One that has a store already is resumed or extended.
+      settings: What to measure, and in what batches.
+
+    Returns:
+      The finished store.
+    """
     if benchmark.evidence is None:
         raise RoleBreakError("Extraction needs --images, or --contexts for a text model.")
-    resuming = Store.exists(workdir)
     check_benchmark(benchmark)
     run = _Run(open_model(), benchmark, settings)
-    if not resuming:
+    if Store.exists(workdir):
+        store = Store(workdir)
+        selection = planning.reopen(store, run.manifest(), benchmark, run.check_sizes)
+    else:
         run.check_sizes()
-    store = Store.create(workdir, run.manifest())
-    if shards := _unfinished_shards(store):
+        store = Store.create(workdir, run.manifest())
+        selection = planning.cut_into_shards(benchmark.examples)
+    if shards := planning.unfinished_shards(store, selection):
         run.fill(store, shards)
     hosts.wait_for_all()
     if hosts.is_lead() and (absent := store.absent_shards()):
@@ -73,29 +87,14 @@ def extract(
     return store
 
 
-def _unfinished_shards(store: Store) -> list[int]:
-    """Of those that this host owns."""
-    own = set(filter(hosts.owns, range(store.manifest.shards)))
-    unfinished = own & set(store.absent_shards())
-    for index in own - unfinished:
-        try:
-            store.read_shard(index)
-        except DamagedShardError:
-            logging.warning("%s is damaged, and will be computed again.", store.shard_path(index))
-            unfinished.add(index)
-    return sorted(unfinished)
-
-
 class _Run:
     def __init__(self, model: Model, benchmark: Benchmark, settings: Settings):
         self._model, self._benchmark, self._settings = model, benchmark, settings
         self._generates = benchmark.unit == "mention"
         self._lexicon = Lexicon(benchmark.synonyms)
-        self._examples: dict[str, list[Example]] = collections.defaultdict(list)
-        for example in benchmark.examples:
-            self._examples[example.image_id].append(example)
-        images, size = list(self._examples), _IMAGES_PER_SHARD
-        self._shards = [images[start : start + size] for start in range(0, len(images), size)]
+        self._examples = planning.by_image(benchmark.examples)
+        self._digest = planning.evidence_digester(benchmark)
+        self._digests: dict[str, str] = {}  # Of each image that has been prepared.
         shapes = batching.channel_shapes(model)
         if absent := set(settings.channels) - shapes.keys():
             logging.warning("The %s family has no %s channel.", model.family.name, *absent)
@@ -114,13 +113,17 @@ class _Run:
             settings={**benchmark.settings, **recorded, **generation},
             inputs=benchmark_digest(benchmark),
             channels=self._channels,
-            shards=len(self._shards),
+            shards=-(-len(self._examples) // planning.IMAGES_PER_SHARD),
             left_out=dict(benchmark.left_out),
             synonyms=benchmark.synonyms,
         )
 
     def check_sizes(self) -> None:
-        """Finds what is too long or too large before the store exists: any remedy changes it."""
+        """Refuses a text that is too long, or a model or image that is too large.
+
+        This runs before the store is started, because the remedy is to change a setting, which a
+        started store would refuse.
+        """
         family, largest = self._model.family, next(iter(self._examples))
         if not family.fixed_size:
             with ThreadPoolExecutor(_PREPARING_THREADS) as readers:
@@ -128,7 +131,7 @@ class _Run:
                     zip(self._examples, readers.map(self._size, self._examples), strict=True)
                 )
             largest = max(sizes, key=sizes.__getitem__)
-        sample = self._prepare(largest)
+        sample = self._prepare(self._examples[largest])
         batching.check_fit(self._model, self._tokens(sample), self._settings.batch_size or 1)
         evidence = sample.evidence
         for image_id, examples in self._examples.items():
@@ -136,13 +139,17 @@ class _Run:
                 with work.blaming(image_id):
                     evidence = turns.prepare_evidence(family, self._load(image_id))
             room = family.question_room(evidence)
-            # A token is at least a byte, so most texts need no tokenising to be sure.
+            # A token is at least one byte, so a text with fewer bytes than that surely fits.
             long = [e for e in examples if _byte_length(e) > room]
             work.prepare_image(family, evidence, long)
 
-    def fill(self, store: Store, shards: list[int]) -> None:
-        """While devices run a round of shards, threads prepare the next and write the last."""
-        total = sum(len(self._shards[index]) for index in shards)
+    def fill(self, store: Store, shards: dict[int, list[Example]]) -> None:
+        """Computes and writes the shards, which are given by index with their examples.
+
+        While the devices run one round of shards, threads prepare the next and write the last.
+        """
+        groups = {i: list(planning.by_image(examples).values()) for i, examples in shards.items()}
+        total, todo = sum(map(len, groups.values())), list(shards)
         with (
             ThreadPoolExecutor(_PREPARING_THREADS) as readers,
             ThreadPoolExecutor(1) as writer,
@@ -150,10 +157,10 @@ class _Run:
         ):
 
             def prepare(indices: list[int]) -> list[Future[work.ImageWork]]:
-                return [readers.submit(self._prepare, i) for s in indices for i in self._shards[s]]
+                return [readers.submit(self._prepare, g) for i in indices for g in groups[i]]
 
-            size = self._shards_per_round(self._prepare(self._shards[shards[0]][0]))
-            rounds = [shards[start : start + size] for start in range(0, len(shards), size)]
+            size = self._shards_per_round(self._prepare(groups[todo[0]][0]))
+            rounds = [todo[start : start + size] for start in range(0, len(todo), size)]
             upcoming, writing = prepare(rounds[0]), list[Future[None]]()
             for current, following in zip(rounds, [*rounds[1:], []], strict=True):
                 images = [future.result() for future in upcoming]
@@ -167,7 +174,10 @@ class _Run:
                     advance(share)
                 for future in writing:
                     future.result()
-                writing = [writer.submit(self._write, store, s, rows, responses) for s in current]
+                writing = [
+                    writer.submit(self._write, store, i, shards[i], rows, responses)
+                    for i in current
+                ]
             for future in writing:
                 future.result()
 
@@ -184,22 +194,24 @@ class _Run:
             return sum(image.packs[0].sizes)
         return decoded_length(self._model, next(iter(image.turns)), self._settings.max_new_tokens)
 
-    def _prepare(self, image_id: str) -> work.ImageWork:
-        image = self._load(image_id)
+    def _prepare(self, examples: list[Example]) -> work.ImageWork:
+        """Prepares examples that share an image."""
+        image = self._load(image_id := examples[0].image_id)
+        self._digests[image_id] = self._digest(image)
         with work.blaming(image_id):
             evidence = turns.prepare_evidence(self._model.family, image)
-        return work.prepare_image(self._model.family, evidence, self._examples[image_id])
+        return work.prepare_image(self._model.family, evidence, examples)
 
     def _shards_per_round(self, sample: work.ImageWork) -> int:
-        """Enough for one batch of captions, or for four forced ones, which are sorted by size."""
+        """A round is one batch of captions, or four of forced responses, to be sorted by size."""
         batch = self._settings.batch_size or batching.automatic_batch_size(
             self._model, self._tokens(sample), list(self._channels), not self._generates
         )
         images = batch * len(self._model.devices) * (1 if self._generates else 4)
-        return -(-images // _IMAGES_PER_SHARD)
+        return -(-images // planning.IMAGES_PER_SHARD)
 
     def _traces(self, images: list[work.ImageWork]) -> Iterator[tuple[Example, turns.Trace, float]]:
-        """Each example's traces, with the part of an image's work that each completes."""
+        """Yields each example with each of its traces, and what fraction of an image that is."""
         settings, channels = self._settings, list(self._channels)
         if self._generates:
             requests = [(image.evidence, turn) for image in images for turn in image.turns]
@@ -226,17 +238,25 @@ class _Run:
         self,
         store: Store,
         index: int,
+        examples: list[Example],
         rows: dict[str, list[units.Row]],
         responses: dict[str, Response],
     ) -> None:
-        ids = [example.id for image in self._shards[index] for example in self._examples[image]]
+        ids = [example.id for example in examples]
         config = self._model.family.decoder_config
         columns, channels = units.gather(
             [row for i in ids for row in rows.get(i, [])],
             [config.attention_layers, config.heads],
             self._channels,
         )
-        store.write_shard(index, columns, channels, [responses[i] for i in ids if i in responses])
+        store.write_shard(
+            index,
+            columns,
+            channels,
+            [responses[i] for i in ids if i in responses],
+            prompts={example.id: example.prompt for example in examples},
+            evidence={example.image_id: self._digests[example.image_id] for example in examples},
+        )
 
 
 def _byte_length(example: Example) -> int:

@@ -1,68 +1,57 @@
-"""A feature store read into memory, with its wide channels left on disk."""
+"""Reads a feature store into memory, with its labels applied and its wide channels left on disk."""
 
 import dataclasses
-import math
+import itertools
+import os
 from collections.abc import Sequence
 
 import numpy as np
-from etils import epath
+from absl import logging
 
 from rolebreak_jax import storage
 from rolebreak_jax.engine.channels import WIDE_CHANNELS
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.extraction.labels import correct
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Response, Rows
-from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.extraction.store import Shard, Store
+from rolebreak_jax.extraction.stored import Holdings, Match, relabelled_rows, stored_examples
+from rolebreak_jax.extraction.wide import DamagedShardError
+from rolebreak_jax.extraction.wide import WideChannel as WideChannel
 
-
-class WideChannel:
-    """An array [N, ...] on disk. Indexing its first axis reads those rows, as float16."""
-
-    dtype = np.dtype(np.float16)
-
-    def __init__(self, files: Sequence[epath.Path], sizes: Sequence[int], row: Sequence[int]):
-        self._files, self._starts = files, np.cumsum([0, *sizes])
-        self.shape = (int(self._starts[-1]), *row)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, index: np.ndarray | slice | int) -> np.ndarray:
-        chosen = np.arange(len(self))[index]
-        rows = np.ravel(chosen)
-        values = np.empty((len(rows), math.prod(self.shape[1:])), self.dtype)
-        shards = np.searchsorted(self._starts, rows, side="right") - 1
-        for shard in np.unique(shards):
-            with self._files[shard].open("rb") as file:
-                np.lib.format.read_magic(file)
-                header_size = int.from_bytes(file.read(2), "little")
-                origin = file.tell() + header_size
-                for slot in np.flatnonzero(shards == shard):
-                    file.seek(origin + int(rows[slot] - self._starts[shard]) * values[slot].nbytes)
-                    file.readinto(values[slot].view(np.uint8).data)
-        return values.reshape(*np.shape(chosen), *self.shape[1:])
+# One file of corrected labels, several, or none.
+Labels = storage.PathLike | Sequence[storage.PathLike] | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Features(Rows):
-    """Every row of a store, in the order of its images."""
+    """The N rows that a store serves, in the order of their images. `Rows` lists the columns."""
 
     manifest: Manifest
-    responses: dict[str, Response]  # By example id. Empty for yes/no benchmarks.
+    responses: dict[str, Response]  # By example id. It is empty for yes/no benchmarks.
     _store: Store
-    _shard_sizes: dict[int, int]
+    _shards: list[int]
+    _places: np.ndarray  # [N]: where each row is, counting through those shards in order.
 
     def channel(self, name: str) -> np.ndarray | WideChannel:
-        """A stored channel, [N, ...]. `manifest.channels` lists them."""
+        """Reads a further measurement of every row.
+
+        Args:
+          name: One of `manifest.channels`, which also gives the shape of one row.
+
+        Returns:
+          An array [N, ...]. A wide channel stays on disk, and indexing it reads the rows asked for.
+        """
         if name not in self.manifest.channels:
             raise RoleBreakError(
                 f"{self._store.folder} has no `{name}` channel. "
                 f"Extract into a new workdir with --channels={name}."
             )
-        if name not in WIDE_CHANNELS:
-            return _read(self._store, list(self._shard_sizes), [name])[0][name]
-        files = [self._store.read_shard(i, ["labels"]).wide_files[name] for i in self._shard_sizes]
-        return WideChannel(files, list(self._shard_sizes.values()), self.manifest.channels[name])
+        if name in WIDE_CHANNELS:
+            shards = [self._store.read_shard(index, ["labels"]) for index in self._shards]
+            return WideChannel([shard.wide_files[name] for shard in shards], self._places)
+        shards = [self._store.read_shard(index, [name]) for index in self._shards]
+        return _take(_joined(shards, name), self._places)
 
     def __repr__(self) -> str:
         return (
@@ -71,31 +60,104 @@ class Features(Rows):
         )
 
 
-def _read(
-    store: Store, indices: list[int], names: list[str]
-) -> tuple[dict[str, np.ndarray], list[Response], list[int]]:
-    shards = [store.read_shard(index, names) for index in indices]
-    sizes = [len(shard.columns[names[0]]) for shard in shards]
-    columns = {name: np.concatenate([s.columns.pop(name) for s in shards]) for name in names}
-    return columns, [response for shard in shards for response in shard.responses], sizes
+def load_features(
+    workdir: storage.PathLike, *, allow_partial: bool = False, labels: Labels = None
+) -> Features:
+    """Reads what `rolebreak extract` wrote.
+
+    Args:
+      workdir: The folder that holds `features/`.
+      allow_partial: Whether to accept a store whose extraction is not finished.
+      labels: Files of corrected labels, to use instead of the stored ones. Examples that they do
+        not label are left out. The store on disk does not change.
+
+    Returns:
+      One row for each scored answer, mention or span. With `labels`, the result's
+      `manifest.settings["labels"]` records them, so that everything computed from it does too.
+    """
+    store, names = Store(workdir), [field.name for field in dataclasses.fields(Rows)]
+    manifest = store.manifest
+    shards = [store.read_shard(index, names) for index in _present_shards(store, allow_partial)]
+    sizes = [len(shard.columns["labels"]) for shard in shards]
+    listed = [labels] if isinstance(labels, str | os.PathLike) else labels or ()
+    paths = [path for path in map(os.fspath, listed) if path]
+
+    matches = _served_examples(store, shards) if paths or manifest.has_selection else None
+    if matches and paths:
+        matches, record = correct(matches, paths, manifest)
+        manifest = dataclasses.replace(manifest, settings=manifest.settings | {"labels": record})
+        logging.log(
+            logging.WARNING if record["left_out"] else logging.INFO,
+            "%s labels %d stored examples, and changes %d. It lacks %d, which are left out.",
+            *(some_of(paths), len(matches), record["changed"], record["left_out"]),
+        )
+
+    columns = {name: _joined(shards, name) for name in names}
+    if matches is None:
+        places = np.arange(sum(sizes))
+        responses = {r.example_id: r for shard in shards for r in shard.responses}
+    else:
+        starts = zip(
+            (shard.index for shard in shards), itertools.accumulate([0, *sizes[:-1]]), strict=True
+        )
+        places, changed = relabelled_rows(matches, columns, dict(starts))
+        columns = {name: _take(columns.pop(name), places) for name in names} | changed
+        responses = _relabelled_responses(matches, shards)
+    return Features(
+        **columns,
+        manifest=manifest,
+        responses=responses,
+        _store=store,
+        _shards=[shard.index for shard in shards],
+        _places=places,
+    )
 
 
-def load_features(workdir: storage.PathLike, *, allow_partial: bool = False) -> Features:
-    """Reads what `rolebreak extract` wrote. An unfinished store needs `allow_partial`."""
-    store = Store(workdir)
-    total = store.manifest.shards
-    present = sorted(set(range(total)) - set(store.absent_shards()))
-    if not present or (len(present) < total and not allow_partial):
+def _present_shards(store: Store, allow_partial: bool) -> list[int]:
+    needed = store.needed_shards()
+    present = sorted(set(needed) - set(store.absent_shards()))
+    if not present or (len(present) < len(needed) and not allow_partial):
         raise RoleBreakError(
-            f"{store.folder} is unfinished: it has {len(present)} of {total} shards. Run "
+            f"{store.folder} is unfinished: it has {len(present)} of {len(needed)} shards. Run "
             "`rolebreak extract` again to finish it"
             + (", or pass --allow_partial to use what is there." if present else ".")
         )
-    columns, responses, sizes = _read(store, present, [f.name for f in dataclasses.fields(Rows)])
-    return Features(
-        **columns,
-        manifest=store.manifest,
-        responses={response.example_id: response for response in responses},
-        _store=store,
-        _shard_sizes=dict(zip(present, sizes, strict=True)),
-    )
+    return present
+
+
+def _served_examples(store: Store, shards: Sequence[Shard]) -> list[Match]:
+    """The examples of the store's selection or, if it has none, all those in its shards."""
+    held = {shard.index: stored_examples(shard, store.manifest.unit) for shard in shards}
+    if (selection := store.selection()) is None:
+        return [(stored.example, stored) for examples in held.values() for stored in examples]
+    holdings, matches = {index: Holdings(examples) for index, examples in held.items()}, []
+    for example, index in selection:
+        if index in holdings:
+            if (stored := holdings[index].find(example)) is None:
+                raise DamagedShardError(store.shard_path(index), f"it lacks {example.id!r}")
+            matches.append((example, stored))
+    return matches
+
+
+def _relabelled_responses(matches: Sequence[Match], shards: Sequence[Shard]) -> dict[str, Response]:
+    saved = {(shard.index, r.example_id): r for shard in shards for r in shard.responses}
+    return {
+        example.id: dataclasses.replace(
+            saved[stored.shard, stored.example.id],
+            example_id=example.id,
+            image_id=example.image_id,
+            objects=None if example.objects is None else sorted(example.objects),
+        )
+        for example, stored in matches
+        if example.truth is None
+    }
+
+
+def _joined(shards: Sequence[Shard], name: str) -> np.ndarray:
+    """Moves a column out of the shards into one array, so that it is not held twice."""
+    return np.concatenate([shard.columns.pop(name) for shard in shards])
+
+
+def _take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`values[places]`, without a copy when that is all of the values in order."""
+    return values if np.array_equal(places, np.arange(len(values))) else values[places]

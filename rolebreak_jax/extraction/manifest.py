@@ -1,17 +1,22 @@
 """The description of a feature store: what made it, and how many shards complete it."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 
-FORMAT_VERSION = 1
+# A store of version 1 serves every row of its shards. It becomes version 2 when it gains a
+# selection, because a release that knows nothing of selections would read the wrong labels.
+PLAIN_VERSION, SELECTION_VERSION = 1, 2
+# The settings that say how many images are used.
+SAMPLE_SIZES = ("limit", "num_images")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """Every value is plain JSON."""
+    """What manifest.json holds. Every value is plain JSON."""
 
     # `name` (for display only), `family`, `fingerprint`, `layers`, `heads`, `vocabulary`.
     model: dict[str, Any]
@@ -20,20 +25,28 @@ class Manifest:
     benchmark: str
     unit: str  # "answer", "mention" or "span".
     settings: dict[str, Any]  # Whatever else changes a row: dtype, scored token, sampling.
-    inputs: str  # A digest of the examples and their images.
+    inputs: str  # A digest of the examples, their labels and the names of their images.
     channels: dict[str, list[int]]  # Each stored channel's shape, for one row.
-    shards: int
+    shards: int  # Shards are numbered from 0 to one less than this.
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
     synonyms: str | None = None  # The user's synonym list, which `detect` must use as well.
-    format_version: int = FORMAT_VERSION
+    format_version: int = PLAIN_VERSION
 
-    def differences(self, other: "Manifest") -> list[str]:
-        """What keeps this store and `other` from sharing rows, as "name: this, not that"."""
+    @property
+    def has_selection(self) -> bool:
+        return self.format_version == SELECTION_VERSION
+
+    def differences(self, other: "Manifest", ignoring: Collection[str] = ()) -> list[str]:
+        """Lists the entries that differ, each as "name: this value, not the other's".
+
+        The model's name never counts. `ignoring` names further entries, such as "settings.limit".
+        """
         mine, theirs = _flatten(dataclasses.asdict(self)), _flatten(dataclasses.asdict(other))
+        ignored = tuple(f"{name}." for name in ("model.name", *ignoring))
         return [
             f"{key}: {mine.get(key)!r:.80}, not {theirs.get(key)!r:.80}"
-            for key in sorted((mine.keys() | theirs.keys()) - {"model.name"})
-            if mine.get(key) != theirs.get(key)
+            for key in sorted(mine.keys() | theirs.keys())
+            if mine.get(key) != theirs.get(key) and not f"{key}.".startswith(ignored)
         ]
 
 
@@ -47,10 +60,10 @@ def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def read_manifest(path: storage.PathLike) -> Manifest:
     fields = storage.read_json(path)
-    if fields.get("format_version") != FORMAT_VERSION:
+    if fields.get("format_version") not in (PLAIN_VERSION, SELECTION_VERSION):
         raise RoleBreakError(
             f"{path} has format version {fields.get('format_version')!r}, but this release reads "
-            f"version {FORMAT_VERSION}. Upgrade rolebreak-jax."
+            f"versions {PLAIN_VERSION} and {SELECTION_VERSION}. Upgrade rolebreak-jax."
         )
     try:
         return Manifest(**fields)

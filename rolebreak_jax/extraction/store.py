@@ -1,14 +1,14 @@
 """The feature store on disk: a manifest, Parquet shards, and `.npy` files for wide channels.
 
-A shard holds a fixed run of images, so its rows do not depend on who computed it. It appears in
-one rename, after the wide files that it names, so it is either whole or absent.
+A shard holds a fixed run of images, so its rows do not depend on which host computed it. It gets
+its name in one rename, after its wide files are written, so it is either whole or absent.
 """
 
 import dataclasses
 import json
 import math
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,27 +18,27 @@ from etils import epath
 
 from rolebreak_jax import storage
 from rolebreak_jax.engine.channels import WIDE_CHANNELS
-from rolebreak_jax.errors import RoleBreakError, reason
-from rolebreak_jax.extraction.manifest import Manifest, read_manifest
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.manifest import SELECTION_VERSION, Manifest, read_manifest
 from rolebreak_jax.extraction.rows import Response, Rows
+from rolebreak_jax.extraction.selection import Selection, read_selection, write_selection
+from rolebreak_jax.extraction.wide import DTYPE, DamagedShardError, WideFile, write_wide_file
 
 _NOTES_KEY = b"rolebreak"
 _READ_ERRORS = (OSError, ValueError, KeyError, TypeError, pa.ArrowException)
 
 
-class DamagedShardError(RoleBreakError):
-    def __init__(self, path: epath.Path, cause: object) -> None:
-        super().__init__(
-            f"{path} is damaged ({reason(cause)}). Run `rolebreak extract` again to redo that "
-            "shard alone."
-        )
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Shard:
+    """What was read from one shard."""
+
+    index: int
     columns: dict[str, np.ndarray]
     responses: list[Response]
-    wide_files: dict[str, epath.Path]
+    wide_files: dict[str, WideFile]  # By channel.
+    # What the model was given. Both are empty in shards from the first release.
+    prompts: dict[str, str]  # By example id.
+    evidence: dict[str, str]  # By image id, a digest of the pixels or the passage.
 
 
 class Store:
@@ -49,6 +49,7 @@ class Store:
         if not self.exists(workdir):
             raise RoleBreakError(f"{workdir} has no features. Run `rolebreak extract` first.")
         self.manifest = read_manifest(self.folder / "manifest.json")
+        self._selection: Selection | None = None
 
     @staticmethod
     def exists(workdir: storage.PathLike) -> bool:
@@ -61,19 +62,44 @@ class Store:
         if not cls.exists(workdir):
             storage.write_json(path, dataclasses.asdict(manifest), overwrite=False)
         store = cls(workdir)
-        if differences := store.manifest.differences(manifest):
+        store.refuse_differences(manifest)
+        return store
+
+    def refuse_differences(self, manifest: Manifest, ignoring: Collection[str] = ()) -> None:
+        if differences := self.manifest.differences(manifest, ignoring):
             raise RoleBreakError(
-                f"{store.folder} was started with other settings ({'; '.join(differences)}). "
+                f"{self.folder} was started with other settings ({'; '.join(differences)}). "
                 "Repeat those to resume it, or choose another --workdir."
             )
-        return store
+
+    def selection(self) -> Selection | None:
+        """The examples that the store serves, or None if those are all that its shards hold."""
+        if self._selection is None and self.manifest.has_selection:
+            self._selection = read_selection(self._selection_path(self.manifest))
+        return self._selection
+
+    def select(self, manifest: Manifest, selection: Selection) -> None:
+        """Makes the store serve other examples, from the moment that the manifest is replaced."""
+        manifest = dataclasses.replace(manifest, format_version=SELECTION_VERSION)
+        write_selection(self._selection_path(manifest), selection)
+        storage.write_json(self.folder / "manifest.json", dataclasses.asdict(manifest))
+        self.manifest, self._selection = manifest, selection
+
+    def _selection_path(self, manifest: Manifest) -> epath.Path:
+        return self.folder / f"selection-{manifest.inputs[:16]}.json"
 
     def shard_path(self, index: int) -> epath.Path:
         return self.folder / f"shard-{index:05d}.parquet"
 
+    def needed_shards(self) -> list[int]:
+        if (selection := self.selection()) is None:
+            return list(range(self.manifest.shards))
+        return sorted({index for _, index in selection})
+
     def absent_shards(self) -> list[int]:
+        """The needed shards that have not been written yet."""
         present = storage.names_in(self.folder)
-        return [i for i in range(self.manifest.shards) if self.shard_path(i).name not in present]
+        return [i for i in self.needed_shards() if self.shard_path(i).name not in present]
 
     def write_shard(
         self,
@@ -81,25 +107,81 @@ class Store:
         rows: Rows,
         channels: Mapping[str, np.ndarray],
         responses: Sequence[Response] = (),
+        prompts: Mapping[str, str] | None = None,
+        evidence: Mapping[str, str] | None = None,
     ) -> None:
+        """Writes N rows and their channels [N, ...]. The other arguments are as in `Shard`."""
         columns = {
             field.name: np.asarray(getattr(rows, field.name), field.metadata["dtype"])
             for field in dataclasses.fields(Rows)
         }
-        # Named afresh each time, so that two runs never pair one's rows with the other's files.
-        attempt, wide_files = uuid.uuid4().hex[:8], {}
+        # Wide files get a new name each time, so that two runs never mix their files and rows.
+        attempt, wide_files, checksums = uuid.uuid4().hex[:8], {}, {}
         for name in self.manifest.channels:
             if name in WIDE_CHANNELS:
                 wide_files[name] = f"{name}/{index:05d}-{attempt}.npy"
-                with storage.writing(self.folder / wide_files[name]) as file:
-                    values = np.ascontiguousarray(channels[name], np.float16)
-                    header = np.lib.format.header_data_from_array_1_0(values)
-                    np.lib.format.write_array_header_1_0(file, header)
-                    file.write(values.reshape(-1).view(np.uint8).data)
+                checksums[name] = write_wide_file(self.folder / wide_files[name], channels[name])
             else:
                 columns[name] = np.asarray(channels[name], np.float32)
         table = pa.table({name: _to_arrow(values) for name, values in columns.items()})
-        notes = {"responses": [dataclasses.asdict(r) for r in responses], "wide": wide_files}
+        notes = {
+            "responses": [dataclasses.asdict(response) for response in responses],
+            "wide": wide_files,
+            "checksums": checksums,
+            "prompts": prompts or {},
+            "evidence": evidence or {},
+        }
+        self._write_table(index, table, notes)
+
+    def record_inputs(
+        self, shard: Shard, prompts: dict[str, str], evidence: dict[str, str]
+    ) -> Shard:
+        """Adds what the model was given to a shard from the first release, and returns it."""
+        table, notes = self._read_table(shard.index, None)
+        self._write_table(shard.index, table, notes | {"prompts": prompts, "evidence": evidence})
+        return dataclasses.replace(shard, prompts=prompts, evidence=evidence)
+
+    def read_shard(self, index: int, columns: Sequence[str] | None = None) -> Shard:
+        """Reads the named columns, or all of them, and verifies their checksums.
+
+        Wide files are checked here only for their length. Their rows are checked as they are read.
+        """
+        path = self.shard_path(index)
+        table, notes = self._read_table(index, columns)
+        try:
+            wide_files = {}
+            for name, file in notes["wide"].items():
+                shape = (len(table), *self.manifest.channels[name])
+                if (self.folder / file).stat().length < DTYPE.itemsize * math.prod(shape):
+                    raise ValueError(f"{self.folder / file} is cut short")
+                checksums = notes.get("checksums", {}).get(name)
+                wide_files[name] = WideFile(self.folder / file, path, shape, checksums)
+            return Shard(
+                index=index,
+                columns={name: _from_arrow(table[name]) for name in columns or table.column_names},
+                responses=[Response(**fields) for fields in notes["responses"]],
+                wide_files=wide_files,
+                prompts=notes.get("prompts", {}),
+                evidence=notes.get("evidence", {}),
+            )
+        except _READ_ERRORS as error:
+            raise DamagedShardError(path, error) from error
+
+    def _read_table(
+        self, index: int, columns: Sequence[str] | None
+    ) -> tuple[pa.Table, dict[str, Any]]:
+        """A shard's columns, and the notes in its metadata."""
+        path = self.shard_path(index)
+        try:
+            with path.open("rb") as file:
+                parquet = pq.ParquetFile(file, page_checksum_verification=True, pre_buffer=False)
+                table = parquet.read(columns, use_threads=False)
+                return table, json.loads(parquet.metadata.metadata[_NOTES_KEY])
+        except _READ_ERRORS as error:
+            raise DamagedShardError(path, error) from error
+
+    def _write_table(self, index: int, table: pa.Table, notes: Mapping[str, Any]) -> None:
+        table = table.replace_schema_metadata()
         options: dict[str, Any] = {"write_page_checksum": True, "use_dictionary": False}
         with (
             storage.writing(self.shard_path(index)) as file,
@@ -107,26 +189,6 @@ class Store:
         ):
             writer.write_table(table)
             writer.add_key_value_metadata({_NOTES_KEY: json.dumps(notes)})
-
-    def read_shard(self, index: int, columns: Sequence[str] | None = None) -> Shard:
-        """Reads and checksums the named columns, or all of them."""
-        path = self.shard_path(index)
-        try:
-            with path.open("rb") as file:
-                parquet = pq.ParquetFile(file, page_checksum_verification=True, pre_buffer=False)
-                table = parquet.read(columns, use_threads=False)
-                notes = json.loads(parquet.metadata.metadata[_NOTES_KEY])
-            shard = Shard(
-                {name: _from_arrow(table[name]) for name in columns or table.column_names},
-                [Response(**fields) for fields in notes["responses"]],
-                {name: self.folder / file for name, file in notes["wide"].items()},
-            )
-            for name, wide in shard.wide_files.items():
-                if wide.stat().length < 2 * len(table) * math.prod(self.manifest.channels[name]):
-                    raise ValueError(f"{wide} is cut short")
-        except _READ_ERRORS as error:
-            raise DamagedShardError(path, error) from error
-        return shard
 
 
 def _to_arrow(values: np.ndarray) -> pa.Array:

@@ -1,4 +1,4 @@
-"""From a trace and labelled character spans to the feature store's rows."""
+"""Turns a trace and its labelled character spans into rows of the feature store."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def token_range(offsets: np.ndarray, start: int, end: int) -> range:
 
 
 def at_unit(values: np.ndarray, tokens: range, scored_token: str) -> np.ndarray:
-    """A response's values [T, ...] -> those that represent one unit [...]."""
+    """Reduces a response's values [T, ...] to those that represent one unit [...]."""
     if scored_token == "mean":
         return values[tokens.start : tokens.stop].mean(0, dtype=np.float32).astype(values.dtype)
     return values[tokens[0 if scored_token == "first" else -1]].copy()
@@ -54,7 +54,7 @@ def unit_rows(
         tokens = token_range(trace.offsets, span.start, span.end)
         first, last = tokens[0], tokens[-1]
         scored = first if scored_token == "first" else last
-        # Mentions count by category; other units, having none, count their scored token.
+        # A mention repeats its category. Other units have none, so they repeat their token.
         same, place = ids == ids[scored], scored
         if example.objects is not None:
             same, place = np.array([other.category == span.category for other in spans]), order
@@ -96,7 +96,7 @@ def unit_rows(
 def gather(
     rows: Sequence[Row], heads: Sequence[int], channel_shapes: dict[str, list[int]]
 ) -> tuple[Rows, dict[str, np.ndarray]]:
-    """Rows, of which there may be none, as columns. `heads` is [L, H]."""
+    """Stacks N rows into columns and channels [N, ...]. N may be 0, and `heads` is [L, H]."""
     shapes = {field.name: field.metadata["shape"] for field in dataclasses.fields(Rows)}
     shapes |= {"allocations": (*heads, 4)} | channel_shapes
     columns = {

@@ -1,4 +1,4 @@
-"""One image's share of a benchmark: prepared on the host, run in a batch, and labelled."""
+"""Prepares one image's examples for the model, and labels the responses that come back."""
 
 import contextlib
 import dataclasses
@@ -17,6 +17,8 @@ from rolebreak_jax.models.families.family import Evidence, Family
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ImageWork:
+    """All that the model must run for one image."""
+
     evidence: Evidence
     turns: dict[Turn, list[Example]]  # Repeated questions share a turn.
     packs: list[Pack]  # Empty if the responses are to be generated.
@@ -32,6 +34,7 @@ def blaming(origin: str) -> Iterator[None]:
 
 
 def prepare_image(family: Family, evidence: Evidence, examples: Sequence[Example]) -> ImageWork:
+    """Tokenises each distinct prompt and response once. A yes/no question gets both answers."""
     asked: dict[str, Turn] = {}
     distinct: dict[tuple[str, str | None], Turn] = {}
     users: dict[Turn, list[Example]] = {}
@@ -52,6 +55,7 @@ def prepare_image(family: Family, evidence: Evidence, examples: Sequence[Example
 
 
 def labelled_spans(example: Example, text: str, lexicon: Lexicon) -> list[Span]:
+    """The units to score in a response: the whole answer, the given spans, or the mentions."""
     if example.truth is not None:
         return [Span(start=0, end=len(text), hallucinated=units.ANSWERS[text] != example.truth)]
     if example.objects is None:

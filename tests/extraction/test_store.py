@@ -79,7 +79,7 @@ def test_a_finished_store_is_left_alone_even_if_the_model_has_moved(
     assert len(before) == 3
 
 
-@pytest.mark.parametrize("damage", ["cut", "flipped bits", "cut wide file"])
+@pytest.mark.parametrize("damage", ["cut", "flipped bits", "cut wide file", "wide bits"])
 def test_a_damaged_shard_is_named_and_redone_alone(settings, workdir, whole, damage):
     (path,) = workdir.glob(
         "features/head_outputs/00001*" if "wide" in damage else "features/shard-00001*"
@@ -91,7 +91,7 @@ def test_a_damaged_shard_is_named_and_redone_alone(settings, workdir, whole, dam
     )
     with pytest.raises(RoleBreakError, match=r"shard-00001\.parquet is damaged"):
         features = rb.load_features(workdir)
-        [features.channel(name) for name in features.manifest.channels]
+        [features.channel(name)[:] for name in features.manifest.channels]
     before = shards(workdir)
     extract(**settings, workdir=workdir)
     assert [name for name, inode in shards(workdir).items() if inode != before[name]] == [

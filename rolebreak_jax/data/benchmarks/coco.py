@@ -1,6 +1,7 @@
 """What COCO-format files are read for: the COCO-Caption benchmark, and photographs to train on."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 from collections.abc import Iterable, Sequence
@@ -67,8 +68,7 @@ def read_coco(
     Returns:
       One example for each image, and whether reference captions went into the ground truth.
     """
-    found = read_annotations(paths)
-    _check_lexicon(found, lexicon)
+    found = read_annotations(paths, check_names=functools.partial(_check_lexicon, lexicon))
     sample = found.listed or shuffled(found.images, seed)[:num_images]
     _report_captions(found, sample)
     examples = [
@@ -96,16 +96,15 @@ def _present_objects(found: Annotations, id: str, lexicon: Lexicon) -> frozenset
     return frozenset(annotated | {mention.category for mention in mentions})
 
 
-def _check_lexicon(found: Annotations, lexicon: Lexicon) -> None:
-    for path, names in found.categories.items():
-        if unknown := [name for name in names if not lexicon.category(name)]:
-            problem = (
-                f"{path}: the lexicon has no words for {some_of(map(files.quoted, unknown))}. "
-                "Give a list that covers them with --synonyms."
-            )
-            if len(unknown) == len(names):
-                raise RoleBreakError(problem)
-            logging.warning("%s", problem)
+def _check_lexicon(lexicon: Lexicon, path: str, names: list[str]) -> None:
+    if unknown := [name for name in names if not lexicon.category(name)]:
+        problem = (
+            f"{path}: the lexicon has no words for {some_of(map(files.quoted, unknown))}. "
+            "Give a list that covers them with --synonyms."
+        )
+        if len(unknown) == len(names):
+            raise RoleBreakError(problem)
+        logging.warning("%s", problem)
 
 
 def _check_same_split(found: Annotations, ids: Sequence[str]) -> None:
@@ -122,7 +121,7 @@ def _report_captions(found: Annotations, sample: Sequence[str]) -> None:
         logging.warning(
             "No captions file was given, so only instance annotations count as present. CHAIR "
             "also counts the objects in the reference captions: add captions_val2014.json or the "
-            "like to --annotations, or more mentions will be labelled hallucinated."
+            "like to the files, or more mentions will be labelled hallucinated."
         )
     elif without := sum(id not in found.captions for id in sample):
         logging.warning("%d of the %d images have no reference caption.", without, len(sample))

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from rolebreak_jax.data.benchmarks.image_lists import listed_ids
@@ -16,6 +16,8 @@ from rolebreak_jax.errors import RoleBreakError, some_of
 # These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
 _UNUSED = ("segmentation", "area", "iscrowd", "coco_url", "flickr_url", "date_captured")
 _INSTANCES_SIGNS = (r'"images"\s*:\s*\[', r'"categories"\s*:\s*\[', r'"category_id"\s*:')
+
+CheckNames = Callable[[str, list[str]], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,19 +41,22 @@ class Annotations:
     objects: dict[str, set[str]] = dataclasses.field(default_factory=dict)
     boxes: dict[str, list[Box]] = dataclasses.field(default_factory=dict)
     captions: dict[str, list[str]] = dataclasses.field(default_factory=dict)
-    # The category names that each instances file lists, by the file's path.
-    categories: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    # Every category name that the instances files list, whether or not an image shows it.
+    categories: set[str] = dataclasses.field(default_factory=set)
     caption_files: list[str] = dataclasses.field(default_factory=list)
     # The ids of the images that a list names, in its order. Empty if no list was given.
     listed: list[str] = dataclasses.field(default_factory=list)
 
 
-def read_annotations(paths: Sequence[str], *, boxes: bool = False) -> Annotations:
+def read_annotations(
+    paths: Sequence[str], *, boxes: bool = False, check_names: CheckNames | None = None
+) -> Annotations:
     """Reads instances files, captions files and lists of images, in any order.
 
     Args:
       paths: The files. At least one of them must hold object annotations.
       boxes: Whether to keep the boxes too, which takes much more memory.
+      check_names: Called with the path and the category names of each instances file.
 
     Returns:
       The contents of all the files, joined by image id.
@@ -61,7 +66,7 @@ def read_annotations(paths: Sequence[str], *, boxes: bool = False) -> Annotation
     for path in paths:
         content = _parse(path, drop=_UNUSED if boxes else (*_UNUSED, "bbox"))
         if isinstance(content, Record):
-            _read_document(content, found, boxes)
+            _read_document(content, found, boxes, check_names)
         else:
             entries += content
     if not found.images:
@@ -104,7 +109,9 @@ def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
     return entries
 
 
-def _read_document(document: Record, found: Annotations, boxes: bool) -> None:
+def _read_document(
+    document: Record, found: Annotations, boxes: bool, check_names: CheckNames | None
+) -> None:
     path = document.origin
     # For each image, its category ids and the first row that has each, to name in an error.
     category_ids: dict[str, dict[str, str]] = collections.defaultdict(dict)
@@ -128,7 +135,9 @@ def _read_document(document: Record, found: Annotations, boxes: bool) -> None:
 
     images = _read_images(document, found)
     names = _category_names(document)
-    found.categories[path] = list(names.values())
+    if check_names:
+        check_names(path, list(names.values()))
+    found.categories.update(names.values())
     for image, origins in category_ids.items():
         for id, origin in origins.items():
             if image not in images:

@@ -1,0 +1,103 @@
+"""The files of wide channels: one float16 `.npy` for each shard, with a checksum for each row.
+
+These files are too large to hold in memory and are read a few rows at a time, which is why every
+row has a checksum of its own. The shard that names a file also holds its checksums.
+"""
+
+import dataclasses
+import math
+import tokenize
+import zlib
+from collections.abc import Sequence
+from typing import IO
+
+import numpy as np
+from etils import epath
+
+from rolebreak_jax import storage
+from rolebreak_jax.errors import RoleBreakError, reason
+
+DTYPE = np.dtype(np.float16)
+# NumPy parses the header as Python source, so a damaged one can fail in the tokenizer.
+_READ_ERRORS = (OSError, ValueError, TypeError, SyntaxError, tokenize.TokenError)
+
+
+class DamagedShardError(RoleBreakError):
+    """A shard, or a wide file that it names, no longer holds what was written."""
+
+    def __init__(self, path: epath.Path, cause: object) -> None:
+        super().__init__(
+            f"{path} is damaged ({reason(cause)}). Run `rolebreak extract` again to redo that "
+            "shard alone."
+        )
+
+
+def write_wide_file(path: epath.Path, values: np.ndarray) -> list[int]:
+    """Writes values [N, ...] as float16, and returns the CRC-32 of each row."""
+    values = np.ascontiguousarray(values, DTYPE)
+    with storage.writing(path) as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
+        file.write(values.reshape(-1).view(np.uint8).data)
+    return [zlib.crc32(row.data) for row in values]
+
+
+@dataclasses.dataclass(frozen=True)
+class WideFile:
+    """One shard's rows of one wide channel."""
+
+    path: epath.Path
+    shard_path: epath.Path
+    shape: tuple[int, ...]  # [N, ...]
+    checksums: list[int] | None  # Shards from the first release have none.
+
+    def read_into(self, rows: Sequence[int], targets: Sequence[np.ndarray]) -> None:
+        """Reads each of the rows into its target, a flat float16 array, and checks it."""
+        try:
+            with self.path.open("rb") as file:
+                start = self._skip_header(file)
+                for row, target in zip(rows, targets, strict=True):
+                    file.seek(start + row * target.nbytes)
+                    if file.readinto(target.view(np.uint8).data) < target.nbytes:
+                        raise ValueError("it is cut short")
+                    if self.checksums and zlib.crc32(target.data) != self.checksums[row]:
+                        raise ValueError(f"row {row} does not match its checksum")
+        except _READ_ERRORS as error:
+            raise DamagedShardError(self.shard_path, f"{self.path}: {reason(error)}") from error
+
+    def verify(self) -> None:
+        """Reads every row, one at a time, and raises `DamagedShardError` for a wrong one."""
+        if self.checksums is not None:
+            count, target = self.shape[0], np.empty(math.prod(self.shape[1:]), DTYPE)
+            self.read_into(range(count), [target] * count)
+
+    def _skip_header(self, file: IO[bytes]) -> int:
+        np.lib.format.read_magic(file)
+        if np.lib.format.read_array_header_1_0(file) != (self.shape, False, DTYPE):
+            raise ValueError("its header describes another array")
+        return file.tell()
+
+
+class WideChannel:
+    """An array [N, ...] on disk. Indexing its first axis reads those rows, as float16."""
+
+    dtype = DTYPE
+
+    def __init__(self, files: Sequence[WideFile], rows: np.ndarray) -> None:
+        """`rows` [N] says where each row is, counting through the files one after another."""
+        self._files, self._rows = files, rows
+        self._starts = np.cumsum([0, *(file.shape[0] for file in files)])
+        self.shape = (len(rows), *files[0].shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: np.ndarray | slice | int) -> np.ndarray:
+        chosen = self._rows[index]
+        rows = np.ravel(chosen)
+        values = np.empty((len(rows), math.prod(self.shape[1:])), self.dtype)
+        owners = np.searchsorted(self._starts, rows, side="right") - 1
+        for owner in np.unique(owners):
+            slots = np.flatnonzero(owners == owner)
+            own_rows = (rows[slots] - self._starts[owner]).tolist()
+            self._files[owner].read_into(own_rows, [values[slot] for slot in slots])
+        return values.reshape(*np.shape(chosen), *self.shape[1:])
