@@ -6,7 +6,7 @@ from absl import flags
 
 from rolebreak_jax.experiments.compare import compare
 from rolebreak_jax.launch import runner, settings
-from rolebreak_jax.report.result_tables import show_comparison, write_comparison
+from rolebreak_jax.report.comparison_tables import show_comparison, write_comparison
 
 
 def define_flags() -> None:

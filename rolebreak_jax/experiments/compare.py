@@ -1,4 +1,4 @@
-"""Several workdirs' results side by side, and whether the detector's lead is significant."""
+"""Reads several workdirs for the paper's tables, and tests the detector's lead across them."""
 
 import dataclasses
 import os
@@ -9,18 +9,24 @@ import numpy as np
 from scipy import stats
 
 from rolebreak_jax import storage
-from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.experiments.results import read_results
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.experiments.results import read_analysis, read_results
 
 DETECTOR = "role_break"
+_SAMPLE_SIZE = 500  # How many captions the paper's findings use (Section 3.1).
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Run:
+    """One workdir: a model on a benchmark."""
+
     workdir: str
     label: str  # The model's name, made unique among the runs of its benchmark.
-    results: dict[str, Any]
+    results: dict[str, Any]  # The content of results.json.
+    analyses: dict[str, Any]  # That section of analysis.json, or nothing.
     repeat: bool  # An earlier run has the same model and benchmark.
+    is_sample: bool  # It has as many captions as the paper's findings.
+    findings_only: bool  # It is such a sample, and the same model has another run on captions.
 
     @property
     def benchmark(self) -> str:
@@ -46,7 +52,14 @@ class Comparison:
 
 
 def compare(workdirs: Sequence[storage.PathLike]) -> Comparison:
-    """Reads each workdir's results.json. Every workdir keeps a column of its own."""
+    """Reads each workdir's results.json and, if it has one, its analysis.json.
+
+    Args:
+      workdirs: Evaluated workdirs. One that is named twice counts once.
+
+    Returns:
+      The runs in the order given, the significance tests, and notes on what makes runs unlike.
+    """
     if not workdirs:
         raise RoleBreakError("Name at least one workdir to compare.")
     paths: dict[str, str] = {}
@@ -55,17 +68,39 @@ def compare(workdirs: Sequence[storage.PathLike]) -> Comparison:
             path.rstrip("/") if storage.is_remote(path) else os.path.realpath(storage.as_path(path))
         )
         paths.setdefault(real, path)
-    runs = _label({path: read_results(path) for path in paths.values()})
+    results = {path: read_results(path) for path in paths.values()}
+    analyses = {path: read_analysis(path) for path in results}
+    obstacles = {path: _obstacle(analyses[path], results[path]) for path in results}
+    runs = _runs(results, {p: {} if obstacles[p] else analyses[p]["analyses"] for p in results})
     others = dict.fromkeys(n for run in runs for n in run.results["methods"] if n != DETECTOR)
-    tests = [_test(name, [run for run in runs if not run.repeat]) for name in others]
-    return Comparison(
-        runs=runs,
-        significance=[test for test in tests if test],
-        notes=[note for run in runs for note in _notes(run, runs[0])],
-    )
+    counted = [run for run in runs if not (run.repeat or run.findings_only)]
+    tests = [_test(name, counted) for name in others]
+
+    notes = [note for run in runs for note in _notes(run, runs[0], analyses[run.workdir])]
+    for obstacle in filter(None, dict.fromkeys(obstacles.values())):
+        names = some_of(path for path in results if obstacles[path] == obstacle)
+        notes.append(f"The tables of analyses leave out {names}: {obstacle}. Run analyze there.")
+    return Comparison(runs=runs, significance=[test for test in tests if test], notes=notes)
 
 
-def _label(results: dict[str, dict[str, Any]]) -> list[Run]:
+def _obstacle(analysis: dict[str, Any], results: dict[str, Any]) -> str | None:
+    """Why a workdir's analysis cannot stand beside its results, or None if it can."""
+    if not analysis:
+        return "there is no analysis.json"
+    counts = ("rows", "images", "hallucinated")
+    same = all(analysis["data"].get(key) == results["data"].get(key) for key in counts)
+    if not same or analysis["model"].get("fingerprint") != results["model"].get("fingerprint"):
+        return "analysis.json and results.json are for different features or labels"
+    return None
+
+
+def _is_sample(results: dict[str, Any]) -> bool:
+    extraction = results.get("extraction") if results["benchmark"] == "coco" else None
+    return isinstance(extraction, dict) and extraction.get("num_images") == _SAMPLE_SIZE
+
+
+def _runs(results: dict[str, dict[str, Any]], analyses: dict[str, dict[str, Any]]) -> list[Run]:
+    """Tells models apart by their weights, and gives each one a single label in all tables."""
     models = {
         path: (str(found["model"].get("family")), str(found["model"].get("fingerprint")))
         for path, found in results.items()
@@ -73,7 +108,10 @@ def _label(results: dict[str, dict[str, Any]]) -> list[Run]:
     names: dict[tuple[str, str], str] = {}
     for path, model in models.items():
         names.setdefault(model, str(results[path]["model"].get("name")))
-    cells = {path: (models[path], found["benchmark"]) for path, found in results.items()}
+    pairs = {path: (models[path], found["benchmark"]) for path, found in results.items()}
+    samples = {path for path, found in results.items() if _is_sample(found)}
+    whole = {pair for path, pair in pairs.items() if path not in samples}
+    cells = {path: (pair, path in samples) for path, pair in pairs.items()}
     runs = []
     for path, model in models.items():
         label, twins = names[model], [other for other in cells if cells[other] == cells[path]]
@@ -81,7 +119,16 @@ def _label(results: dict[str, dict[str, Any]]) -> list[Run]:
             label += f" ({path})"
         elif list(names.values()).count(label) > 1:
             label += f" (model {list(names).index(model) + 1}: {model[1][:8]})"
-        runs.append(Run(workdir=path, label=label, results=results[path], repeat=path != twins[0]))
+        run = Run(
+            workdir=path,
+            label=label,
+            results=results[path],
+            analyses=analyses[path],
+            repeat=path != twins[0],
+            is_sample=path in samples,
+            findings_only=path in samples and pairs[path] in whole,
+        )
+        runs.append(run)
     return runs
 
 
@@ -104,10 +151,10 @@ def _test(method: str, runs: Sequence[Run]) -> Significance | None:
     )
 
 
-def _notes(run: Run, first: Run) -> list[str]:
+def _notes(run: Run, first: Run, analysis: dict[str, Any]) -> list[str]:
     notes, results = [], run.results
     if run.repeat:
-        notes.append("repeats a model and benchmark, so the Wilcoxon test leaves it out")
+        notes.append("repeats a model and benchmark, so means and the Wilcoxon test leave it out")
     if results["data"].get("partial"):
         notes.append("was evaluated on an unfinished extraction")
     if results["unfinished"]:
@@ -117,4 +164,6 @@ def _notes(run: Run, first: Run) -> list[str]:
     for key, value in results["settings"].items():
         if value != (other := first.results["settings"].get(key)):
             notes.append(f"has {key} {value}, and {first.workdir} has {other}")
+        if run.analyses and value != (analysed := analysis["settings"].get(key, value)):
+            notes.append(f"was evaluated with {key} {value}, but analysed with {analysed}")
     return [f"{run.workdir} {note}." for note in notes]

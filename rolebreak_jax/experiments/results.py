@@ -99,18 +99,35 @@ def read_results(workdir: storage.PathLike) -> dict[str, Any]:
     path = results_path(workdir)
     if not path.exists():
         raise RoleBreakError(f"{workdir} has no results.json. Run `rolebreak evaluate` on it.")
-    results = storage.read_json(path)
-    if results.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+    return _read_checked(path, "evaluate", malformed_keys)
+
+
+def read_analysis(workdir: storage.PathLike) -> dict[str, Any]:
+    """Reads a workdir's analysis.json in the same way. A workdir without one gives {}."""
+
+    def malformed(analysis: dict[str, Any]) -> Iterator[str]:
+        sections = ("model", "settings", "data", "analyses")
+        return (key for key in sections if not isinstance(analysis.get(key), dict))
+
+    path = storage.as_path(workdir) / "analysis.json"
+    return _read_checked(path, "analyze", malformed) if path.exists() else {}
+
+
+def _read_checked(
+    path: epath.Path, command: str, malformed: Callable[[dict[str, Any]], Iterator[str]]
+) -> dict[str, Any]:
+    content = storage.read_json(path)
+    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise RoleBreakError(
-            f"{path} has format version {results['format_version']!r}, but this release reads "
+            f"{path} has format version {content['format_version']!r}, but this release reads "
             f"version {FORMAT_VERSION}. Upgrade rolebreak-jax."
         )
-    if wrong := next(malformed_keys(results), None):
+    if wrong := next(malformed(content), None):
         raise RoleBreakError(
-            f"{path} is not as `rolebreak evaluate` wrote it: `{wrong}` is missing or "
+            f"{path} is not as `rolebreak {command}` wrote it: `{wrong}` is missing or "
             "malformed. Run that command again."
         )
-    return results
+    return content
 
 
 def _has_figures(section: Any, *paths: tuple[str, ...]) -> bool:

@@ -1,15 +1,20 @@
-"""A table of plain text, for the terminal, Markdown, LaTeX or CSV. Its text is never markup."""
+"""Writes tables for the terminal, or as Markdown, LaTeX or CSV. Cells are always plain text."""
 
 import csv
 import dataclasses
 import io
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import rich.table
 from rich import box
 from rich.console import Console
 from rich.text import Text
+
+LATEX_WIDTH = 104  # About how many characters of a small table fit across `latex_document`'s page.
+# Longer headings and labels fold onto more lines. Figures always stay whole.
+_HEADING_WIDTH, _LABEL_WIDTH = 14, 28
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 # An underscore inside a word is plain text in Markdown.
@@ -31,10 +36,27 @@ _LATEX = str.maketrans(
 
 @dataclasses.dataclass(frozen=True)
 class Table:
+    """A grid of text. Each row starts with its labels, and its figures follow."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1  # How many columns come before the figures.
+
+    @property
+    def width(self) -> int:
+        """The characters that a line takes, once long headings and labels are folded."""
+        total = 0
+        for index, name in enumerate(self.header):
+            cells = max(len(row[index]) for row in self.rows)
+            cells = min(cells, _LABEL_WIDTH) if index < self.labels else cells
+            total += max(cells, min(len(name), _HEADING_WIDTH)) + 2
+        return total - 2
+
+    def beside(self, other: "Table") -> "Table":
+        """This table with the other's columns added on its right."""
+        rows = [[*left, *right] for left, right in zip(self.rows, other.rows, strict=True)]
+        return dataclasses.replace(self, header=[*self.header, *other.header], rows=rows)
 
     def without_empty_columns(self) -> "Table":
         kept = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
@@ -57,14 +79,13 @@ def show(parts: Iterable[Table | str]) -> None:
             box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
         )
         for index, name in enumerate(part.header):
-            # Long names fold onto more lines, and the figures stay whole.
             figures = max(len(row[index]) for row in part.rows) if index >= part.labels else 0
             grid.add_column(
                 Text(_one_line(name)),
                 justify="right" if figures else "left",
                 overflow="fold",
                 min_width=figures or None,
-                max_width=max(figures, 14) if figures else 28,
+                max_width=max(figures, _HEADING_WIDTH) if figures else _LABEL_WIDTH,
                 no_wrap=False,
             )
         for row in part.rows:
@@ -92,20 +113,38 @@ def to_markdown(parts: Iterable[Table | str]) -> str:
 
 
 def _latex_text(text: str) -> str:
-    return _one_line(text).translate(_LATEX)
+    # TeX would join two hyphens into a dash, and break a flag or a model's name.
+    return re.sub("-(?=-)", "-{}", _one_line(text).translate(_LATEX))
+
+
+def _latex_row(cells: Sequence[str], width: int, alignments: str) -> str:
+    """A row in which the cells longer than `width` are folded."""
+    texts = []
+    for cell, alignment in zip(cells, alignments, strict=True):
+        stack = r"\\".join(map(_latex_text, textwrap.wrap(cell, width)))
+        folded = rf"\shortstack[{alignment}]{{{stack}}}"
+        texts.append(folded if len(cell) > width else _latex_text(cell))
+    return " & ".join(texts) + r" \\"
+
+
+def latex_document(name: str) -> str:
+    """A whole document for pdflatex, which shows the file that `to_latex` gave this name."""
+    return (
+        "\\documentclass{article}\n\\usepackage[margin=15mm]{geometry}\n\\usepackage{booktabs}\n"
+        f"\\begin{{document}}\n\\input{{{name}}}\n\\end{{document}}\n"
+    )
 
 
 def to_latex(parts: Iterable[Table | str]) -> str:
-    """To `\\input` in a document that loads booktabs."""
+    """Tables and notes, to `\\input` in a document that loads booktabs."""
     blocks = []
     for part in parts:
         if isinstance(part, str):
             blocks.append(_latex_text(part))
             continue
-        header, *rows = (
-            " & ".join(map(_latex_text, r)) + r" \\" for r in (part.header, *part.rows)
-        )
         columns = "l" * part.labels + "r" * (len(part.header) - part.labels)
+        header = _latex_row(part.header, _HEADING_WIDTH, columns)
+        rows = [_latex_row(row, _LABEL_WIDTH, columns) for row in part.rows]
         lines = [
             r"\begin{table*}[htp]\centering\small",
             rf"\begin{{tabular}}{{{columns}}}",

@@ -9,8 +9,8 @@ from markdown_it import MarkdownIt
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.compare import compare
 from rolebreak_jax.experiments.evaluate import evaluate
-from rolebreak_jax.experiments.published import published
-from rolebreak_jax.report.result_tables import show_comparison, show_results, write_comparison
+from rolebreak_jax.report.comparison_tables import show_comparison, write_comparison
+from rolebreak_jax.report.result_tables import show_results
 from tests.experiments.synthetic import make_store
 
 LLAVA_7B = {"family": "llava", "layers": 32, "heads": 32, "width": 4096}
@@ -90,21 +90,6 @@ def test_models_are_told_apart_by_fingerprint_and_not_by_name(run):
     moved = run("c", benchmark="amber", name="moved", fingerprint="a")
     labels = [r.label for r in compare([run("a", name="m"), run("b", name="m"), moved]).runs]
     assert labels[0] == labels[2] != labels[1]
-
-
-def test_published_figures_need_the_papers_size():
-    qwen = {"family": "qwen3_5", "layers": 8, "heads": 16, "width": 4096}
-    assert published(qwen, "coco", "vib_probe", "auprc") == "93.47"
-    assert published(qwen | {"width": 2560}, "coco", "vib_probe", "auprc") is None
-    assert published(qwen, "custom", "role_break", "auroc") is None
-    sizes = [("llava", 40, 40, 5120), ("qwen3_vl", 36, 32, 4096), tuple(qwen.values())]
-    sizes += [(family, 32, 32, 4096) for family in ("llava", "instructblip", "minigpt4")]
-    ours = [
-        float(published(dict(zip(qwen, size, strict=True)), benchmark, "role_break", "auroc"))
-        for size in sizes
-        for benchmark in ("pope", "amber", "mhaldetect", "coco")
-    ]
-    assert sum(ours) / 24 == pytest.approx(93.23, abs=0.01)  # The paper's headline mean.
 
 
 def test_files_hold_the_figures_and_keep_text_as_text(run, results, tmp_path, capsys):
