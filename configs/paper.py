@@ -4,6 +4,7 @@ The benchmark `coco500` is the smaller sample of captions on which the paper tes
 Files are looked for under `data/`, and MiniGPT-4 under `models/`. Flags override either.
 """
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -47,12 +48,15 @@ SAMPLES: dict[str, dict[str, Any]] = {
     | {"benchmark": "coco", "num_images": 500, "channels": (), "methods": ("role_break",)}
     | {"only": ("finding1", "finding2", "finding3")}
 }
-# The name of every config that the paper's tables need, in the order that `grid` runs them.
-GRID = tuple(
-    f"{model}_{benchmark}"
-    for model in MODELS
-    for benchmark in (*BENCHMARKS, *(SAMPLES if model in FINDINGS_MODELS else ()))
-)
+
+
+def grid(models: Iterable[str] = MODELS, benchmarks: Sequence[str] = ()) -> list[str]:
+    """The configs' names for these models, on these benchmarks or else on all the paper's."""
+    return [
+        f"{model}_{benchmark}"
+        for model in models
+        for benchmark in benchmarks or (*BENCHMARKS, *(SAMPLES if model in FINDINGS_MODELS else ()))
+    ]
 
 
 def get_config(name: str = "llava_7b_pope") -> ConfigDict:

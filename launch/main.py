@@ -13,6 +13,7 @@ COMMANDS = {
     "evaluate": "Measure the detector, the baselines and the controls.",
     "analyze": "Test the paper's findings, and write a report.",
     "run": "Do all the steps for one model and benchmark.",
+    "grid": "Run the paper's models on its benchmarks, and make every table.",
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",
     "guide": "Measure how far guided decoding improves captions.",

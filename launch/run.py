@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 
+from ml_collections import ConfigDict
+
 from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.configs.default import SETTINGS
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.analysis_tables import show_analysis
 from rolebreak_jax.report.result_tables import show_results
+
+REQUIRED = ("model", "benchmark", "annotations", "workdir")
 
 
 def define_flags() -> None:
@@ -14,7 +18,11 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    config = settings.read("model", "benchmark", "annotations", "workdir")
+    run_steps(settings.read(*REQUIRED))
+
+
+def run_steps(config: ConfigDict) -> None:
+    """All hosts share the extraction, and the first does the rest."""
     pipeline.extract(config)
     if hosts.is_lead():
         pipeline.train(config)

@@ -46,10 +46,11 @@ def define(*names: str) -> None:
         flag(name, *default.SETTINGS[name])
 
 
-def read(*required: str) -> ConfigDict:
+def read(*required: str, config_name: str | None = None) -> ConfigDict:
+    """The defaults, overridden by `config_name` or else `--config`, and then by the flags."""
     config = default.get_config()
-    if flags.FLAGS.config:
-        _update(config, _named_config(flags.FLAGS.config), flags.FLAGS.config)
+    if config_name := config_name or flags.FLAGS.config:
+        _update(config, _named_config(config_name), config_name)
     _update(config, {name: flags.FLAGS[name].value for name in config if given(name)}, "The flags")
     if absent := [f"--{name}" for name in required if not config[name]]:
         raise RoleBreakError(f"This command needs {' and '.join(absent)}.")
