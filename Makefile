@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint
 
 demo: $(VENV)/.product
 	$(BIN)/rolebreak demo --workdir=runs/demo
@@ -11,9 +11,13 @@ demo: $(VENV)/.product
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
+quick: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile --quick
+
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 $(BIN)/python:

@@ -14,6 +14,8 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 # On a busy machine, torch's threads spin while they wait for each other.
 os.environ["OMP_NUM_THREADS"] = "1"
 
+pytest_plugins = ["tests.quick"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 _SMALL_MODELS = ("models", "engine", "extraction")
 
