@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -61,9 +62,7 @@ def corrected(inputs, folder):
         rows = rows_of(path)
         rows[1]["label"] = "yes"
         paths.append(
-            write_lines(
-                folder / path.replace("_pope", "_repope").split("/")[-1], rows[:2] + rows[3:]
-            )
+            write_lines(folder / Path(path).name.replace("_pope", "_repope"), rows[:2] + rows[3:])
         )
     return tuple(paths)
 
@@ -243,3 +242,39 @@ def test_spans_can_be_relabelled_or_dropped_and_new_ones_are_extracted(
     assert computed == ["row-2"]
     extract(**settings, workdir=tmp_path / "fresh")
     assert_same(rb.load_features(workdir), rb.load_features(tmp_path / "fresh"))
+
+
+def caption_settings(scenes):
+    files = tuple(map(str, scenes.files.annotations["coco"]))
+    inputs = {"benchmark": "coco", "annotations": files, "images": scenes.files.images}
+    return inputs | {"model": scenes.folder, "max_new_tokens": 80}
+
+
+def test_corrected_instances_relabel_the_stored_captions(scenes, tmp_path, computed):
+    workdir = shutil.copytree(scenes.root / "coco", tmp_path / "work")
+    before, settings = rb.load_features(workdir), caption_settings(scenes)
+    (path,) = [path for path in settings["annotations"] if "instances" in Path(path).name]
+    document = json.loads(Path(path).read_text())
+    document["annotations"] = document["annotations"][::2]
+    (tmp_path / "fewer.json").write_text(json.dumps(document))
+    names = {row["id"]: row["name"] for row in document["categories"]}
+    present = {(str(a["image_id"]), names[a["category_id"]]) for a in document["annotations"]}
+    expected = [
+        pair not in present for pair in zip(before.example_ids, before.categories, strict=True)
+    ]
+    assert sum(expected) > before.labels.sum()
+
+    by_flag = rb.load_features(workdir, labels=tmp_path / "fewer.json")
+    assert by_flag.labels.tolist() == expected
+    assert {(id, name) for id, r in by_flag.responses.items() for name in r.objects} == present
+    extract(**settings | {"annotations": (str(tmp_path / "fewer.json"),)}, workdir=workdir)
+    assert not computed
+    assert_same(rb.load_features(workdir), by_flag)
+
+
+def test_a_larger_sample_captions_only_the_new_images(scenes, tmp_path, computed):
+    for size in (4, 8):
+        extract(**caption_settings(scenes), workdir=tmp_path, num_images=size)
+    expected = list(rb.load_features(scenes.root / "coco").responses.items())[:8]
+    assert computed == [id for id, _ in expected]
+    assert list(rb.load_features(tmp_path).responses.items()) == expected
