@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 
+from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
-from rolebreak_jax.detection.scoring import Detection, ScoredSpan, Scorer
-from rolebreak_jax.engine.tracing import ImageLike, make_request, trace
+from rolebreak_jax.detection.reading import force_turns, given_reply, judge, written_reply
+from rolebreak_jax.detection.results import Detection, ScoredSpan
+from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.decoding import Request
+from rolebreak_jax.engine.tracing import ImageLike, make_request
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import Probe
 from rolebreak_jax.models.model import Model
 
 
 class Stream:
-    """An iterator of scored spans, each given as soon as the model has written it."""
+    """An iterator of scored spans, each given as soon as no later word can change it."""
 
-    def __init__(self, watch: Watch, scorer: Scorer, prompt: str):
-        self._watch, self._scorer, self._prompt = watch, scorer, prompt
+    def __init__(self, model: Model, scorer: Scorer, watch: Watch):
+        self._model, self._scorer, self._watch = model, scorer, watch
         self._spans = (span for _, span in watch)
 
     def __iter__(self) -> Iterator[ScoredSpan]:
@@ -32,14 +37,14 @@ class Stream:
         """Finishes the response, and gives it with all its spans."""
         for _ in self:
             pass
-        return self._scorer.detection(self._prompt, self._watch.decoding.trace(0))
+        return judge(self._model, self._scorer, [self._watch.reply(0)])[0]
 
 
 def stream(
     model: Model,
-    probe: Probe,
-    image: ImageLike,
-    prompt: str,
+    probe: Probe | None = None,
+    image: ImageLike | None = None,
+    prompt: str = CAPTION_PROMPT,
     *,
     max_new_tokens: int = 512,
     unit: str | None = None,
@@ -52,7 +57,7 @@ def stream(
 
     Args:
       model: The model that the probe was trained for.
-      probe: From `load_probe`.
+      probe: From `load_probe`. For the `builtin` model, None chooses its probe by the prompt.
       image: A PIL image or a path; for the `text` family, the passage.
       prompt: What the model is asked.
       max_new_tokens: The longest response.
@@ -62,18 +67,21 @@ def stream(
       retries: For guided decoding, how many flagged mentions may be rolled back and rewritten.
       plausibility: A mention is rolled back only if the next choice of token has at least this
         share of its probability. 0 rolls back every flagged one.
+
+    Returns:
+      An iterator of scored spans, whose `result()` is the whole detection.
     """
-    scorer = Scorer(model, probe, unit, threshold, raw)
-    request = make_request(model, image, scorer.prompt(prompt))
+    scorer = Scorer(model, _chosen_probe(model, probe, prompt), unit, threshold, raw)
+    request = _request(model, scorer, image, prompt)
     watch = Watch(model, scorer, [request], max_new_tokens, retries, plausibility=plausibility)
-    return Stream(watch, scorer, scorer.prompt(prompt))
+    return Stream(model, scorer, watch)
 
 
 def detect(
     model: Model,
-    probe: Probe,
-    image: ImageLike,
-    prompt: str,
+    probe: Probe | None = None,
+    image: ImageLike | None = None,
+    prompt: str = CAPTION_PROMPT,
     response: str | Sequence[int] | None = None,
     *,
     max_new_tokens: int = 512,
@@ -83,7 +91,18 @@ def detect(
     retries: int = 0,
     plausibility: float = PLAUSIBILITY,
 ) -> Detection:
-    """Scores a given response or, without one, the model's own. The options are `stream`'s."""
+    """Scores a given response or, without one, the response that the model writes.
+
+    The prompt and the response are first put into the form that the probe was trained on, so that
+    letter case, Markdown, control tokens and reasoning do not move a score. Offsets refer to the
+    response as it was given. The arguments that are not listed here are those of `stream`.
+
+    Args:
+      response: A text, or token ids. Ids are treated as the model's own output.
+
+    Returns:
+      The response, with a probability of hallucination for each of its units.
+    """
     if response is None:
         return stream(
             model,
@@ -99,6 +118,25 @@ def detect(
         ).result()
     if retries:
         raise RoleBreakError("Retries apply to a response that the model writes, not a given one.")
-    scorer = Scorer(model, probe, unit, threshold, raw)
-    asked = scorer.prompt(prompt)
-    return scorer.detection(asked, trace(model, image, asked, response))
+    scorer = Scorer(model, _chosen_probe(model, probe, prompt), unit, threshold, raw)
+    evidence, asked = _request(model, scorer, image, prompt)
+    if isinstance(response, str):
+        reply = given_reply(model, evidence, asked, scorer.form.given(response, prompt))
+    else:
+        turn = turns.answer(model.family, asked, response)
+        trace = force_turns(model, [(evidence, turn)], None)[turn]
+        wording = scorer.form.written(trace.text, asked.question)
+        reply = written_reply(model, scorer, evidence, asked, wording, trace)
+    return judge(model, scorer, [reply])[0]
+
+
+def _chosen_probe(model: Model, probe: Probe | None, prompt: str) -> Probe:
+    if probe is None:
+        raise RoleBreakError("Give a probe that was trained for this model.")
+    return probe
+
+
+def _request(model: Model, scorer: Scorer, image: ImageLike | None, prompt: str) -> Request:
+    if image is None:
+        raise RoleBreakError("Give an image, or a passage for a text model.")
+    return make_request(model, image, scorer.form.prompt(prompt))

@@ -1,9 +1,12 @@
 """Scores units while a batch is being decoded and, if asked, takes the flagged ones back."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
-from rolebreak_jax.detection.scoring import ScoredSpan, Scorer
+from rolebreak_jax.detection.reading import Reply, read, written_reply
+from rolebreak_jax.detection.results import ScoredSpan
+from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.engine.decoding import Decoding, Request
 from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
@@ -15,7 +18,7 @@ PLAUSIBILITY = 0.5
 
 
 def runner_up_ratio(trace: Trace, position: int) -> float:
-    """The second likeliest token's probability there, over the likeliest's."""
+    """The probability of the second likeliest token at a position, over that of the likeliest."""
     best, second = trace._readings["top_logprobs"][position]
     return math.exp(second - best)
 
@@ -23,11 +26,13 @@ def runner_up_ratio(trace: Trace, position: int) -> float:
 class Watch:
     """Iterating decodes the batch, and yields (request's index, span) as each unit completes.
 
-    With `retries`, that many flagged mentions of each response are not yielded but rolled back:
-    the first token of the mention is forbidden there, and decoding goes on. A mention stands if
-    the next choice of token has under `plausibility` times its probability, since most flags on
-    a confident word are false and its replacement is then a new error. Above 0, a place is tried
-    once: decoding records only the two likeliest tokens.
+    With `retries`, up to that many flagged mentions of each response are rolled back instead of
+    being yielded. Decoding returns to the mention's first token, forbids it, and goes on.
+
+    A flagged mention is kept if the next choice of token has less than `plausibility` times its
+    probability. Most flags on a confident word are false, and its replacement would be a new
+    error. With a plausibility above 0, each position is retried only once, because decoding
+    records only the two likeliest tokens.
     """
 
     def __init__(
@@ -50,9 +55,10 @@ class Watch:
                 f"{scorer.unit}. Train one on --benchmark=coco."
             )
         self.decoding = Decoding(model, requests, max_new_tokens, (), width, retries)
-        self._scorer, self._tokenizer = scorer, model.family.tokenizer
+        self._model, self._scorer, self._requests = model, scorer, requests
         self._plausibility = plausibility
-        self._settled = [0] * len(requests)  # Where each response's last scored unit starts, + 1.
+        # In each response, the units that start before this character have been yielded.
+        self._settled = [0] * len(requests)
         self._closed: set[int] = set()
 
     def __iter__(self) -> Iterator[tuple[int, ScoredSpan]]:
@@ -74,7 +80,16 @@ class Watch:
                 self.decoding.rewind(rewinds)
 
     def text(self, index: int) -> str:
-        return self._tokenizer.text(self.decoding.drafts[index].ids).lstrip()
+        """One response so far, with its newest token, which the model has not read yet."""
+        return self._model.family.tokenizer.text(self.decoding.drafts[index].ids).lstrip()
+
+    def reply(self, index: int) -> Reply:
+        """One finished response, ready to be scored as a whole."""
+        (evidence, asked), trace = self._requests[index], self.decoding.trace(index)
+        wording = self._scorer.form.written(trace.text, asked.question)
+        reply = written_reply(self._model, self._scorer, evidence, asked, wording, trace)
+        truncated = self.decoding.drafts[index].truncated
+        return dataclasses.replace(reply, generated=True, truncated=truncated)
 
     def _may_rewrite(self, index: int, position: int) -> bool:
         if not self.decoding.can_rewind(index, position):
@@ -84,14 +99,18 @@ class Watch:
         return runner_up_ratio(self.decoding.trace(index), position) >= self._plausibility
 
     def _completed(self, index: int) -> Iterator[tuple[ScoredSpan, int]]:
-        """The newly complete units, each with its first token."""
-        draft = self.decoding.drafts[index]
+        """The newly complete units, each with the position of its first token."""
+        (evidence, asked), done = self._requests[index], self.decoding.drafts[index].done
         # The newest token has not been fed yet, but it can show that a word has ended.
         text = self.text(index)
-        segments = self._scorer.segments(text, finished=draft.done)
-        if fresh := [segment for segment in segments if segment.start >= self._settled[index]]:
-            trace = self.decoding.trace(index)
-            for segment in fresh:
-                if trace.text[: segment.end] == text[: segment.end]:
-                    first = token_range(trace.offsets, segment.start, segment.end)[0]
-                    yield self._scorer.score(trace, segment), first
+        wording = self._scorer.form.written(text, asked.question, finished=done)
+        fresh = [s for s in wording.segments if s.start >= self._settled[index] and not s.denied]
+        if not fresh:
+            return
+        written = self.decoding.trace(index)
+        reply = written_reply(self._model, self._scorer, evidence, asked, wording, written)
+        (trace,) = read(self._model, [reply])
+        for segment in fresh:
+            if written.text[: segment.end] == text[: segment.end]:
+                first = token_range(written.offsets, segment.start, segment.end)[0]
+                yield self._scorer.score(trace, segment), first

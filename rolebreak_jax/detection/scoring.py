@@ -1,13 +1,11 @@
 """Applies a probe to the units of a traced response."""
 
-import dataclasses
-
 import numpy as np
 from scipy.special import expit
 
-from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.questions import with_instruction
-from rolebreak_jax.detection.segments import UNIT_OF_PROBE, Segment, find_segments
+from rolebreak_jax.detection.own_form import OwnForm, Wording
+from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
+from rolebreak_jax.detection.segments import UNIT_OF_PROBE, Segment
 from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.units import at_unit, token_range
@@ -16,37 +14,21 @@ from rolebreak_jax.method.probe import Explanation, explain, logits
 from rolebreak_jax.models.model import Model
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class ScoredSpan:
-    """Characters `start:end` of a response, and the probability that they are hallucinated."""
-
-    start: int
-    end: int
-    text: str
-    probability: float  # Calibrated, if the detection is.
-    raw_probability: float  # As `predict` gives it.
-    flagged: bool
-    category: str = ""  # For an object mention.
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Detection:
-    prompt: str  # As the model saw it.
-    text: str
-    unit: str
-    threshold: float
-    calibrated: bool
-    spans: list[ScoredSpan]
-    trace: Trace = dataclasses.field(repr=False, compare=False)
-
-    def to_json(self) -> dict[str, object]:
-        names = ("prompt", "text", "unit", "threshold", "calibrated")
-        fields = {name: getattr(self, name) for name in names}
-        return fields | {"spans": [dataclasses.asdict(span) for span in self.spans]}
-
-
 class Scorer:
-    """A probe, checked against a model, with the kind of unit that it is to score."""
+    """A probe that has been checked against a model, and the rule by which it flags.
+
+    Args:
+      model: The model that the probe was trained for.
+      probe: The probe.
+      unit: "answer", "mention" or "sentence". By default, what the probe was trained on.
+      threshold: A span is flagged above this probability. By default, the probe's own.
+      raw: Gives the paper's uncalibrated probability, with a default threshold of 0.5.
+      verbatim: Scores as the feature store does, with no rewording and with denials counted as
+        mentions. CHAIR's figures need this.
+
+    Attributes:
+      form: Puts prompts and responses into the form that the probe was trained on.
+    """
 
     def __init__(
         self,
@@ -55,6 +37,7 @@ class Scorer:
         unit: str | None = None,
         threshold: float | None = None,
         raw: bool = False,
+        verbatim: bool = False,
     ):
         check_compatible(probe, model.identity, model.prompt_identity)
         info, units = probe.info, tuple(UNIT_OF_PROBE.values())
@@ -68,23 +51,17 @@ class Scorer:
         # A calibration holds only for the kind of unit that it was made on.
         foreign = info is not None and self.unit != UNIT_OF_PROBE[info.unit]
         self._calibration = None if raw or foreign else probe.calibration
+        self._calibrated = bool(self._calibration and self._calibration.rescales)
         usual = probe.threshold if self._calibration else 0.5
         self.threshold = usual if threshold is None else threshold
         if not 0 <= self.threshold <= 1:
             raise RoleBreakError(f"threshold is a probability, from 0 to 1, not {threshold}.")
-        self._lexicon = Lexicon(info.synonyms if info else None)
+        self.form = OwnForm(info, self.unit, model.family.prompt_format.describe(), verbatim)
         self._scored_token = info.scored_token if info else "last"
-        extraction = info.training.get("extraction", {}) if info else {}
-        self._instruction = extraction.get("answer_instruction", "")
-
-    def prompt(self, question: str) -> str:
-        """A yes/no question gets the instruction that the probe's own questions had."""
-        return with_instruction(question, self._instruction if self.unit == "answer" else "")
-
-    def segments(self, text: str, *, finished: bool) -> list[Segment]:
-        return find_segments(text, self.unit, self._lexicon, finished=finished)
+        self._notice = getattr(model.family, "notice", "")
 
     def score(self, trace: Trace, segment: Segment) -> ScoredSpan:
+        """One unit's verdict. The segment's offsets are in `trace.text`."""
         tokens = token_range(trace.offsets, segment.start, segment.end)
         probability, raw_probability = self._probabilities(trace, tokens)
         return ScoredSpan(
@@ -95,25 +72,50 @@ class Scorer:
             raw_probability=raw_probability,
             flagged=probability > self.threshold,
             category=segment.category,
+            calibrated=self._calibrated,
         )
 
-    def detection(self, prompt: str, trace: Trace) -> Detection:
+    def detection(
+        self,
+        prompt: str,
+        trace: Trace,
+        wording: Wording | None = None,
+        *,
+        generated: bool = False,
+        truncated: bool = False,
+    ) -> Detection:
+        """The verdict on a whole response.
+
+        Args:
+          prompt: The prompt as the model saw it.
+          trace: The tokens that the model read, with their offsets in the user's text.
+          wording: The response's units. By default, they are found in the trace's text.
+          generated: Whether the model wrote the response in this run.
+          truncated: Whether the token limit ended it.
+        """
+        wording = wording or self.form.written(trace.text, prompt)
         return Detection(
             prompt=prompt,
             text=trace.text,
             unit=self.unit,
             threshold=self.threshold,
-            calibrated=bool(self._calibration and self._calibration.rescales),
-            spans=[self.score(trace, part) for part in self.segments(trace.text, finished=True)],
+            calibrated=self._calibrated,
+            spans=[self.score(trace, part) for part in wording.segments if not part.denied],
             trace=trace,
+            generated=generated,
+            truncated=truncated,
+            unscored=wording.unscored,
+            denied=[_denial(trace.text, part) for part in wording.segments if part.denied],
+            notice=self._notice,
         )
 
     def explain(self, trace: Trace, span: ScoredSpan) -> Explanation:
+        """Splits a span's raw logit by head and balance."""
         tokens = token_range(trace.offsets, span.start, span.end)
         return explain(self.probe, *self._inputs(trace, tokens))
 
     def _inputs(self, trace: Trace, tokens: range) -> tuple[np.ndarray, np.ndarray]:
-        """A unit's allocations and token statistics, as a feature store would hold them."""
+        """A unit's allocations [L, H, 4] and statistics [3], as a feature store would hold them."""
         allocations, logprob, entropy = (
             at_unit(values, tokens, self._scored_token)
             for values in (trace.allocations, trace.logprobs, trace.entropies)
@@ -122,7 +124,12 @@ class Scorer:
         return allocations, np.array([logprob, entropy, position], np.float32)
 
     def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
-        """The one that meets the threshold, and the raw one."""
+        """The probability that is compared with the threshold, and the raw one."""
         logit = float(logits(self.probe, *self._inputs(trace, tokens)))
         raw = float(expit(logit))
         return float(self._calibration.probability(logit)) if self._calibration else raw, raw
+
+
+def _denial(text: str, mention: Segment) -> Denial:
+    start, end = mention.start, mention.end
+    return Denial(start=start, end=end, text=text[start:end], category=mention.category)

@@ -1,43 +1,48 @@
 """Finds the answers, object mentions or sentences in a response, finished or still growing."""
 
 import dataclasses
-import re
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.detection.answers import find_answer
+from rolebreak_jax.detection.denials import is_denied
+from rolebreak_jax.detection.sentences import find_sentences
 
-# What a probe of each training unit is applied to in free text.
+# For each unit that a probe can be trained on, the unit that it scores in free text.
 UNIT_OF_PROBE = {"answer": "answer", "mention": "mention", "span": "sentence"}
-
-_ANSWER = re.compile(r"\W*(yes|no)\b", re.IGNORECASE)
-# Up to a closing mark that white space follows, or to the line's end. "1." and "3.5" end nothing.
-_SENTENCE = re.compile(r"""(?:\d+\.\s)?\S.*?(?:[.!?]+["')\]]*(?=\s)|(?=[ \t\r]*(?:\n|\Z)))""")
 
 
 @dataclasses.dataclass(frozen=True)
 class Segment:
+    """Characters `start:end` of a text are one unit."""
+
     start: int
     end: int
-    category: str = ""
+    category: str = ""  # The object that a mention names.
+    denied: bool = False  # Whether a mention says that its object is absent.
 
 
-def find_segments(text: str, unit: str, lexicon: Lexicon, *, finished: bool) -> list[Segment]:
-    """In order. Of an unfinished text, only those that no continuation can change."""
-    if unit == "mention":
-        return [
-            Segment(mention.start, mention.end, mention.category)
-            for mention in lexicon.find(text)
-            if finished or lexicon.is_final(text, mention)
-        ]
+def find_segments(
+    text: str, unit: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+) -> list[Segment]:
+    """A response's units, in order.
+
+    Args:
+      text: The response, or its beginning.
+      unit: "answer", "mention" or "sentence".
+      lexicon: The words that count as mentions.
+      finished: False if the text may go on. Then only the units that no continuation can change
+        are given. An answer is never among them, because a later "Final answer" may overrule it.
+      question: What the response answers.
+    """
     if unit == "answer":
-        found = _ANSWER.match(text)
-        return [Segment(*found.span(1))] if found and (finished or found.end() < len(text)) else []
-    return [
-        Segment(*found.span())
-        for found in _SENTENCE.finditer(text)
-        if any(map(str.isalpha, found[0])) and (finished or _has_ended(text, found))
-    ]
-
-
-def _has_ended(text: str, sentence: re.Match[str]) -> bool:
-    rest = text[sentence.end() :]
-    return "\n" in rest or bool(rest.strip())
+        answer = find_answer(text, question) if finished else None
+        return [Segment(*answer)] if answer else []
+    if unit == "sentence":
+        return [Segment(*sentence) for sentence in find_sentences(text, finished=finished)]
+    segments = []
+    for mention in lexicon.find(text):
+        denied = is_denied(text, mention.start, mention.end, finished=finished)
+        if denied is None or not (finished or lexicon.is_final(text, mention)):
+            break
+        segments.append(Segment(mention.start, mention.end, mention.category, denied))
+    return segments

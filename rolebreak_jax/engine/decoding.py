@@ -35,6 +35,7 @@ class Draft:
     forbidden: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # By position.
     resumes_at: int = 0  # Steps started before a rewind, at lower slots, are void.
     done: bool = False
+    truncated: bool = False  # Whether the limit ended it, where the model would have gone on.
 
 
 class Decoding:
@@ -99,7 +100,9 @@ class Decoding:
             if draft.done or slot < draft.resumes_at:
                 continue
             draft.steps.append((slot, readings))
-            draft.done = token in self._model.family.stop_ids or len(draft.ids) == draft.limit
+            stops = token in self._model.family.stop_ids
+            draft.truncated = len(draft.ids) == draft.limit and not stops
+            draft.done = stops or draft.truncated
             if not draft.done:
                 draft.ids.append(token)
                 draft.logprobs.append(logprob)

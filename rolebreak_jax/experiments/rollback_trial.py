@@ -40,7 +40,11 @@ class LogprobScorer(Scorer):
         return doubt, doubt
 
 
-_SCORERS = {"probe": Scorer, "logprob": LogprobScorer}
+# CHAIR counts every mention in the caption as it was written, denials too.
+_SCORERS = {
+    "probe": functools.partial(Scorer, verbatim=True),
+    "logprob": functools.partial(LogprobScorer, verbatim=True),
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -150,7 +154,8 @@ def guide(
     model = open_model(probe)
     options = {"retries": retries, "plausibility": plausibility, "max_new_tokens": limit}
     captioner = _Captioner(model, probe, evidence, options | {"batch_size": batch_size})
-    greedy = captioner.caption("Greedy", held_out, Scorer(model, probe, threshold=1))  # No flags.
+    never_flags = _SCORERS["probe"](model, probe, threshold=1)
+    greedy = captioner.caption("Greedy", held_out, never_flags)
     curves: dict[str, list[dict[str, Any]]] = {signal: [] for signal in _SCORERS}
     for rate in rates:
         tallies = {}

@@ -8,11 +8,11 @@ import numpy as np
 from PIL import Image
 
 from rolebreak_jax import storage
-from rolebreak_jax.detection.scoring import Detection, ScoredSpan
+from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.method.probe import Explanation
+from rolebreak_jax.report.detection_notes import flagging_rule, remarks, warnings
 from rolebreak_jax.report.pages import render
 from rolebreak_jax.report.reasons import logit_in_words, top_heads
-from rolebreak_jax.report.terminal import flagging_rule
 
 _LARGEST_SIDE = 640
 
@@ -40,7 +40,14 @@ def write_detection_page(
     explanations: Sequence[Explanation],
     evidence: Image.Image | str,
 ) -> None:
-    """`explanations` has one for each span, and `evidence` is the image or the passage."""
+    """Writes an HTML page that needs no other file and makes no network request.
+
+    Args:
+      path: The file to write.
+      detection: The verdict to show.
+      explanations: One for each of the detection's spans.
+      evidence: The image or the passage that the model was given.
+    """
     spans, text = detection.spans, detection.text
     ends = [0, *(span.end for span in spans)]
     units = [
@@ -48,10 +55,12 @@ def write_detection_page(
             "before": text[end : span.start],
             "text": span.text,
             "probability": span.probability,
-            "percent": f"{span.probability:.0%}",
+            "percent": f"{span.probability:.0%}" + ("?" if span.unfamiliar else ""),
+            "unfamiliar": span.unfamiliar,
             "flagged": span.flagged,
             "label": f"\u201c{span.text}\u201d: {span.probability:.1%}, "
-            + ("flagged" if span.flagged else "not flagged"),
+            + ("flagged" if span.flagged else "not flagged")
+            + (", unfamiliar" if span.unfamiliar else ""),
         }
         for span, end in zip(spans, ends, strict=False)
     ]
@@ -63,12 +72,16 @@ def write_detection_page(
         "first": max(range(len(spans)), key=lambda index: spans[index].probability, default=0),
         "units": [_why(*pair, noun) for pair in zip(spans, explanations, strict=True)],
     }
+    flagged = sum(span.flagged for span in spans)
     page = render(
         "detection.html",
         prompt=detection.prompt,
         units=units,
         rest=text[ends[-1] :],
-        flagged=sum(span.flagged for span in spans),
+        headline=f"{flagged} of {len(spans)} flagged" if spans else "nothing scored",
+        truncated=detection.truncated,
+        warnings=warnings(detection),
+        remarks=remarks(detection),
         rule=flagging_rule(detection),
         passage=evidence if isinstance(evidence, str) else "",
         picture="" if isinstance(evidence, str) else _picture(evidence),

@@ -4,7 +4,8 @@ import numpy as np
 
 from rolebreak_jax.method.probe import STATISTICS, Explanation
 
-# For each balance: what a head looks at, against what, and the sign of looking more.
+# For each balance: the source that it measures, what that source is compared with, and the sign
+# with which the balance moves when the head attends more to that source.
 _BALANCES = (
     ("the response", "everything before it", -1),
     ("the {evidence}", "the prompt's text", 1),
@@ -18,7 +19,13 @@ def _degree(deviations: float) -> str:
 
 
 def top_heads(explanation: Explanation, evidence: str, *, raising: bool) -> list[dict[str, object]]:
-    """The heads that most raised one unit's logit, or lowered it, each by its main balance."""
+    """Describes the heads that moved one unit's logit most, each by its most telling balance.
+
+    Args:
+      explanation: Of one unit, so that its `heads` are [L, H, 3].
+      evidence: What to call the evidence: "image" or "passage".
+      raising: True for the heads that raised the logit, and False for those that lowered it.
+    """
     sign, residuals = 1 if raising else -1, np.asarray(explanation.residuals)
     pushes = sign * np.asarray(explanation.heads)
     totals, reasons = pushes.sum(-1), []
@@ -44,6 +51,7 @@ def top_heads(explanation: Explanation, evidence: str, *, raising: bool) -> list
 
 
 def logit_in_words(explanation: Explanation) -> str:
+    """One unit's raw logit, with the terms that sum to it."""
     terms = {"heads": np.sum(explanation.heads), "bias": explanation.bias}
     if np.any(explanation.statistics):
         terms |= zip(STATISTICS, explanation.statistics, strict=True)

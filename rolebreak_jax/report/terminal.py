@@ -7,27 +7,26 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.text import Text
 
+from rolebreak_jax.report.detection_notes import flagging_rule, remarks, warnings
+
 if TYPE_CHECKING:
-    from rolebreak_jax.detection.scoring import Detection, ScoredSpan
+    from rolebreak_jax.detection.results import Detection, ScoredSpan
     from rolebreak_jax.method import Probe
     from rolebreak_jax.verification import Verdict
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_NOTHING_FOUND = {
-    "answer": "The response does not begin with Yes or No, which is all that this probe scores.",
-    "mention": "The response names no object that the probe's lexicon knows.",
-    "sentence": "The response has no sentence.",
-}
 
 
 def say(*parts: str | tuple[str, str], end: str = "\n") -> None:
-    """Prints texts, each alone or paired with a style."""
+    """Prints its parts on one line. A part is a text, or a pair of a text and a Rich style."""
     pairs = (part if isinstance(part, tuple) else (part, "") for part in parts)
     text = Text.assemble(*((_CONTROL.sub("\ufffd", words), style) for words, style in pairs))
     Console(highlight=False, soft_wrap=True).print(text, end=end)
 
 
 def show_counts(counts: dict[str, Any]) -> None:
+    """Prints what `rolebreak check` found in a benchmark's files."""
+
     def line(name: str, part: dict[str, Any]) -> None:
         labels = [key for key in ("yes", "no", "hallucinated", "faithful") if key in part]
         detail = f" ({', '.join(f'{part[key]:,} {key}' for key in labels)})" if labels else ""
@@ -43,6 +42,7 @@ def show_counts(counts: dict[str, Any]) -> None:
 
 
 def show_probe(probe: "Probe", path: str) -> None:
+    """Prints how a newly trained probe did on its held-out images."""
     assert probe.info is not None
     training, metrics = probe.info.training, probe.info.metrics
     say(
@@ -92,29 +92,31 @@ def show_span(text: str, span: "ScoredSpan", shown: int) -> int:
 
 
 def show_detection(detection: "Detection", shown: int = 0) -> None:
-    """The response with its flagged spans in double brackets, then every span's probability."""
+    """Prints the response with its flagged spans in double brackets, then every probability.
+
+    The first `shown` characters have been printed already, while the model was writing.
+    """
     for span in detection.spans:
         if span.start >= shown:
             shown = show_span(detection.text, span, shown)
     say(detection.text[shown:], "\n")
     _show_probabilities(detection.spans)
     say(flagging_rule(detection))
-
-
-def flagging_rule(detection: "Detection") -> str:
-    if not detection.spans:
-        return _NOTHING_FOUND[detection.unit]
-    kind = "Calibrated" if detection.calibrated else "Raw"
-    return f"{kind} probabilities of hallucination, flagged above {100 * detection.threshold:.3g}%."
+    for line in warnings(detection):
+        say((line, "bold yellow"))
+    for line in remarks(detection):
+        say((line, "dim"))
 
 
 def _show_probabilities(spans: Iterable["ScoredSpan"]) -> None:
     for span in spans:
         verdict = ("flagged", "bold red") if span.flagged else " " * len("flagged")
-        say(f"  {span.probability:5.1%}".rjust(8), "  ", verdict, f"  {span.text}")
+        doubt = ("  (unfamiliar)" if span.unfamiliar else "", "yellow")
+        say(f"  {span.probability:5.1%}".rjust(8), "  ", verdict, f"  {span.text}", doubt)
 
 
 def show_verdict(verdict: "Verdict") -> None:
+    """Prints how closely `rolebreak verify` found the model to agree with transformers."""
     allocation_limit, logprob_limit = verdict.limits
     say(f"Response ({verdict.tokens} tokens): {verdict.text}")
     say(f"Largest allocation error: {verdict.allocation_error:.1e} (limit {allocation_limit:g})")

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy.special import expit, softmax
 
 import rolebreak_jax as rb
-from rolebreak_jax.detection.scoring import Detection, ScoredSpan
+from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.method import Probe, Role
 from rolebreak_jax.report.detection_page import write_detection_page
 from rolebreak_jax.report.reasons import top_heads

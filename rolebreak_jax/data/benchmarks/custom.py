@@ -6,6 +6,7 @@ from rolebreak_jax.data.benchmarks import questions, responses
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut, Unit
 from rolebreak_jax.data.formats import records
 from rolebreak_jax.data.formats.tables import Table
+from rolebreak_jax.data.prompts import plain_prompt
 
 
 def read_custom(tables: Sequence[Table], instruction: str) -> tuple[Unit, list[Example], LeftOut]:
@@ -26,7 +27,7 @@ def read_custom(tables: Sequence[Table], instruction: str) -> tuple[Unit, list[E
             number = row.identifier(*records.ID, default=f"row-{position}")
             id = questions.qualified(prefix, subset, number)
             if has_spans:
-                prompt = row.text(*records.PROMPT)
+                prompt = plain_prompt(row.text(*records.PROMPT))
                 examples += responses.labelled_response(
                     row, id, prompt, left_out, subset=subset, kind=kind
                 )

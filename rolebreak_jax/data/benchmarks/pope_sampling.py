@@ -14,8 +14,9 @@ from absl import logging
 from rolebreak_jax.data.benchmarks.coco import shuffled
 from rolebreak_jax.data.benchmarks.coco_files import read_annotations
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut
-from rolebreak_jax.data.benchmarks.questions import qualified, with_instruction
+from rolebreak_jax.data.benchmarks.questions import qualified
 from rolebreak_jax.data.formats.evidence import image_name
+from rolebreak_jax.data.prompts import question_prompt
 from rolebreak_jax.errors import RoleBreakError, some_of
 
 SUBSETS = ("random", "popular", "adversarial")
@@ -90,7 +91,7 @@ def sample_pope(
                     # The id names the question, so it means the same in every sample.
                     id=qualified(subset, id, category),
                     image_id=image_name(found.images[id]),
-                    prompt=with_instruction(existence_question(category), instruction),
+                    prompt=question_prompt(existence_question(category), instruction),
                     origin=found.images[id].origin,
                     subset=subset,
                     category=category,

@@ -9,8 +9,8 @@ from rolebreak_jax.data.formats import records
 from rolebreak_jax.data.formats.evidence import image_name
 from rolebreak_jax.data.formats.records import Record
 from rolebreak_jax.data.formats.tables import Table
-
-ANSWER_INSTRUCTION = "Answer the question using a single word or phrase."
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION as ANSWER_INSTRUCTION
+from rolebreak_jax.data.prompts import plain_prompt, question_prompt
 
 _POPE_SUBSETS = ("random", "popular", "adversarial")
 # AMBER gives true and false relations a type each; apart, each would hold one answer only.
@@ -96,11 +96,11 @@ def question(
     answer: Record | None = None,
 ) -> Example:
     text = row.text(*records.PROMPT)
-    asked = _EXISTENCE.match(text)
+    asked = _EXISTENCE.match(plain_prompt(text))
     return Example(
         id=id,
         image_id=image_name(row),
-        prompt=with_instruction(text, instruction),
+        prompt=question_prompt(text, instruction),
         origin=row.origin,
         subset=subset,
         kind=kind,
@@ -111,15 +111,3 @@ def question(
 
 def qualified(*parts: str) -> str:
     return ":".join(filter(None, parts))
-
-
-def with_instruction(text: str, instruction: str) -> str:
-    """The question, then the instruction on its own line, once."""
-    if not instruction:
-        return text
-    for known in (instruction, ANSWER_INSTRUCTION):
-        ending, bare = known.rstrip("."), text.rstrip(".")
-        if ending and bare[-len(ending) :].lower() == ending.lower():
-            # A spreadsheet cell may spell the line break as a backslash and an n.
-            text = bare[: -len(ending)].removesuffix("\\n").rstrip()
-    return f"{text}\n{instruction}"

@@ -11,6 +11,7 @@ from rolebreak_jax.data.formats.evidence import image_name
 from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.data.formats.records import Record
 from rolebreak_jax.data.formats.tables import Table
+from rolebreak_jax.data.prompts import plain_prompt
 
 _HALLUCINATED = {
     **dict.fromkeys(("inaccurate", "hallucinated", "hallucination", "1"), True),
@@ -24,8 +25,7 @@ def read_mhaldetect(tables: Sequence[Table]) -> tuple[list[Example], LeftOut]:
     left_out: LeftOut = []
     for number, row in enumerate((row for table in tables for row in table.records), 1):
         # The marker says where LLaVA's own code put the image; the model's template decides here.
-        parts = (part.strip() for part in row.text(*records.PROMPT).split("<image>"))
-        prompt = "\n".join(filter(None, parts))
+        prompt = plain_prompt(row.text(*records.PROMPT))
         if not prompt:
             raise row.error("the question has nothing but an image marker.")
         examples += labelled_response(row, str(number), prompt, left_out)

@@ -56,7 +56,7 @@ def test_two_names_for_one_coco_image_share_an_id(tmp_path):
         ("Red?", "Yes or no.", "Red?\nYes or no."),
         ("Red? yes or no", "Yes or no.", "Red?\nYes or no."),
         (f"Red?\n{INSTRUCTION}", "Yes or no.", "Red?\nYes or no."),
-        ("<image> Red?", "", "<image> Red?"),
+        ("<image> Red?", "", "Red?"),
     ],
 )
 def test_answer_instruction(tmp_path, written, instruction, expected):

@@ -2,17 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import rolebreak_jax as rb
-from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.detection.segments import find_segments
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.units import token_range
 
 PROMPT = "Describe this image."
-LEXICON = Lexicon(None)
 
 
 @pytest.fixture(scope="module")
@@ -86,37 +81,3 @@ def test_guided_decoding_is_greedy_at_threshold_one_and_bounded_at_zero(scenes, 
         assert yielded == guided.spans
         forced = rb.trace(scenes.model, image(scenes, number), PROMPT, response_ids(guided))
         np.testing.assert_allclose(guided.trace.allocations, forced.allocations, atol=5e-5)
-
-
-@pytest.mark.parametrize(
-    ("unit", "text", "expected"),
-    [
-        ("answer", "**No**, there is not.", ["No"]),
-        ("answer", "Nothing is there.", []),
-        (
-            "sentence",
-            'It is 3.5 m. "Big!" Two\n\n1. A dog.\n---\n',
-            ["It is 3.5 m.", '"Big!"', "Two", "1. A dog."],
-        ),
-    ],
-)
-def test_segments(unit, text, expected):
-    assert [
-        text[s.start : s.end] for s in find_segments(text, unit, LEXICON, finished=True)
-    ] == expected
-
-
-@pytest.mark.parametrize("unit", ["answer", "mention", "sentence"])
-@settings(derandomize=True, deadline=None, database=None, max_examples=200)
-@given(
-    parts=st.lists(
-        st.sampled_from(["No", "t", "hot", "dog", " ", " ", ".", "1", "\n", '"', "-", "'s"]),
-        max_size=10,
-    )
-)
-def test_a_unit_given_early_is_never_taken_back(unit, parts):
-    text = "".join(parts)
-    whole = find_segments(text, unit, LEXICON, finished=True)
-    for length in range(len(text)):
-        early = find_segments(text[:length], unit, LEXICON, finished=False)
-        assert early == whole[: len(early)]

@@ -1,0 +1,74 @@
+"""A text that remembers, through its edits, where each character stood in the original."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
+
+
+@dataclasses.dataclass(frozen=True)
+class EditedText:
+    """An edited text, from which offsets can be taken back to the original.
+
+    Attributes:
+      original: The text before any edit.
+      text: The text now.
+      places: For each character of `text`, the range of `original` that it stands for.
+    """
+
+    original: str
+    text: str
+    places: Sequence[tuple[int, int]]
+
+    @classmethod
+    def of(cls, original: str) -> Self:
+        """The text before any edit."""
+        return cls(original, original, [(index, index + 1) for index in range(len(original))])
+
+    def in_original(self, start: int, end: int) -> tuple[int, int]:
+        """The range of the original that characters `start:end` of `text` stand for."""
+        if start < end:
+            return self.places[start][0], self.places[end - 1][1]
+        place = self.places[start][0] if start < len(self.text) else len(self.original)
+        return place, place
+
+    def cut(self, start: int, end: int | None = None) -> Self:
+        """Keeps characters `start:end` only."""
+        return type(self)(self.original, self.text[start:end], self.places[start:end])
+
+    def strip(self) -> Self:
+        """Removes the white space at both ends."""
+        return self.cut(len(self.text) - len(self.text.lstrip()), len(self.text.rstrip()))
+
+    def replace(self, edits: Iterable[tuple[int, int, str]]) -> Self:
+        """Applies edits (start, end, new text), which are in order and do not overlap."""
+        parts, done = [], 0
+        places: list[tuple[int, int]] = []
+        for start, end, new in edits:
+            parts += [self.text[done:start], new]
+            places += self.places[done:start]
+            same_length = len(new) == end - start
+            places += (
+                self.places[start:end] if same_length else [self.in_original(start, end)] * len(new)
+            )
+            done = end
+        text = "".join([*parts, self.text[done:]])
+        return type(self)(self.original, text, [*places, *self.places[done:]])
+
+    def sub(self, pattern: re.Pattern[str], new: str | Callable[[str], str]) -> Self:
+        """Replaces each match by a text, or by a function of the matched text."""
+        return self.replace(
+            (*found.span(), new if isinstance(new, str) else new(found[0]))
+            for found in pattern.finditer(self.text)
+        )
+
+    def unwrap(self, pattern: re.Pattern[str]) -> Self:
+        """Replaces each match by its group named `inner`, whose characters keep their places."""
+        return self.replace(
+            (start, end, "")
+            for found in pattern.finditer(self.text)
+            for start, end in (
+                (found.start(), found.start("inner")),
+                (found.end("inner"), found.end()),
+            )
+        )

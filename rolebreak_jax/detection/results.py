@@ -1,0 +1,90 @@
+"""What detection gives back."""
+
+import dataclasses
+from typing import Literal
+
+from rolebreak_jax.engine.turns import Trace
+
+# Why a response has no span.
+Unscored = Literal["empty", "only_reasoning", "no_answer", "no_mention", "no_sentence"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ScoredSpan:
+    """Characters `start:end` of a response, and the probability that they are hallucinated.
+
+    Attributes:
+      start: The first character's offset in the response as it was given or written.
+      end: The offset after the last character.
+      text: Those characters.
+      probability: On the probe's calibrated scale, if the detection is `calibrated`.
+      raw_probability: The paper's probability, as `predict` gives it.
+      flagged: Whether `probability` exceeds the detection's threshold.
+      category: For an object mention, the object's category.
+      calibrated: Whether `probability` can be read as a frequency. It cannot if it is raw, or if
+        the span is unfamiliar.
+      unfamiliar: Whether the model's attention here was far from anything that the probe was
+        trained on. None if the probe cannot tell.
+    """
+
+    start: int
+    end: int
+    text: str
+    probability: float
+    raw_probability: float
+    flagged: bool
+    category: str = ""
+    calibrated: bool = False
+    unfamiliar: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Denial:
+    """Characters `start:end` of a response name an object only to say that it is absent."""
+
+    start: int
+    end: int
+    text: str
+    category: str
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Detection:
+    """A response with a verdict on each of its units.
+
+    Attributes:
+      prompt: The prompt as the model saw it.
+      text: The response, exactly as it was given or written.
+      unit: What was scored: "answer", "mention" or "sentence".
+      threshold: The probability above which a span is flagged.
+      calibrated: Whether probabilities are on the probe's calibrated scale, and not raw.
+      spans: The scored units, in order.
+      trace: The tokens that the model read for the scores, with their offsets in `text`.
+      generated: Whether the model wrote the response in this run.
+      truncated: Whether the token limit, and not the model, ended the response.
+      unscored: Why there is no span, or None if there is one.
+      denied: The mentions that are not scored because they deny their object.
+      notice: What the model's family wants a reader of its results to know. Usually empty.
+    """
+
+    prompt: str
+    text: str
+    unit: str
+    threshold: float
+    calibrated: bool
+    spans: list[ScoredSpan]
+    trace: Trace = dataclasses.field(repr=False, compare=False)
+    generated: bool = False
+    truncated: bool = False
+    unscored: Unscored | None = None
+    denied: list[Denial] = dataclasses.field(default_factory=list)
+    notice: str = dataclasses.field(default="", repr=False)
+
+    def to_json(self) -> dict[str, object]:
+        """Every field but `trace` and `notice`, as plain JSON values."""
+        names = ("prompt", "text", "unit", "threshold", "calibrated")
+        names += ("generated", "truncated", "unscored")
+        return {name: getattr(self, name) for name in names} | {
+            "spans": [dataclasses.asdict(span) for span in self.spans],
+            "denied": [dataclasses.asdict(denial) for denial in self.denied],
+        }

@@ -1,0 +1,117 @@
+"""Puts a response into the form that a probe was trained on, keeping the way back to its text.
+
+A probe reads attention, which depends on every token. `yes`, `**Yes**` and a `Yes` after a page of
+reasoning mean the same, so the model is made to read the same tokens for all of them.
+"""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+
+from rolebreak_jax.data import markup
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.edited_text import EditedText
+from rolebreak_jax.detection.sentences import find_sentences
+
+_THOUGHT = "think|thinking|thought|reasoning"
+_THOUGHT_OPENS = rf"<(?:{_THOUGHT})>|\[THINK\]|\u25c1think\u25b7|<\|begin_of_thought\|>"
+_THOUGHT_CLOSES = rf"</(?:{_THOUGHT})>|\[/THINK\]|\u25c1/think\u25b7|<\|end_of_thought\|>"
+# In order: a block of reasoning, closed or not; reasoning whose opening tag was in the prompt;
+# and whatever lies outside a block that is tagged as the answer.
+_REASONING = [
+    re.compile(pattern, re.IGNORECASE | re.DOTALL)
+    for pattern in (
+        rf"(?:{_THOUGHT_OPENS}).*?(?:(?:{_THOUGHT_CLOSES})\s*|\Z)",
+        rf"\A.*(?:{_THOUGHT_CLOSES})\s*",
+        r"\A.*(?:<(?:answer|conclusion)>|<\|channel\|>final<\|message\|>)\s*",
+        r"</(?:answer|conclusion)>.*",
+    )
+]
+_ENDS_IN_REASONING = re.compile(rf"(?:{_THOUGHT_OPENS})\s*\Z", re.IGNORECASE)
+_CLOSES_REASONING = re.compile(_THOUGHT_CLOSES, re.IGNORECASE)
+
+# Everything up to the last of the model's labels, in a text that also has the user's.
+_EARLIER_TURNS = re.compile(
+    r"\A.*(?:\[/INST\]|(?:\bUSER:|###\s?Human:|\bUser:).*(?:ASSISTANT|Assistant):"
+    r"|(?:\A|[\n>])user(?:\n|<\|).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
+    re.DOTALL,
+)
+_OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
+_LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
+_LONE_CAPITALS = re.compile(r"(?<![A-Z\"\u201c] )(?<![\"\u201c])\b[A-Z]{2,}\b(?! [A-Z]{2})")
+
+# A style is the model's habit if at least this share of its training responses have it.
+_HABITUAL_SHARE = 0.25
+_RESPONSES_SAMPLED = 400
+
+
+def _in_sentence_case(text: EditedText, lexicon: Lexicon) -> EditedText:
+    def calm(word: str) -> str:
+        is_object = lexicon.category(word) and word not in markup.CAPITAL_WORDS
+        return word.lower() if is_object else word
+
+    text = markup.without_shouting(text, lexicon.category).sub(_LONE_CAPITALS, calm)
+    return markup.with_capitals_at(text, [start for start, _ in find_sentences(text.text)])
+
+
+# Each style in which a response can be written, with the edit that removes it.
+STYLES: dict[str, Callable[[EditedText, Lexicon], EditedText]] = {
+    "markdown": lambda text, _: markup.without_markdown(text),
+    "spacing": lambda text, _: markup.with_plain_spacing(text),
+    "case": _in_sentence_case,
+}
+
+
+def habitual_styles(responses: Sequence[str], lexicon: Lexicon) -> list[str]:
+    """The styles that a probe's training responses often have, and that are thus its own form."""
+    sample = [EditedText.of(text.strip()) for text in responses[:_RESPONSES_SAMPLED]]
+    return [
+        style
+        for style, remove in STYLES.items()
+        if sum(remove(text, lexicon).text != text.text for text in sample)
+        >= max(_HABITUAL_SHARE * len(sample), 1)
+    ]
+
+
+def opens_reasoning(prompt_format: str) -> bool:
+    """Whether a prompt format ends in `<think>`, so that the model's first words are reasoning."""
+    return bool(_ENDS_IN_REASONING.search(prompt_format))
+
+
+def has_reasoning(response: str) -> bool:
+    """Whether a response opens or closes a block of reasoning."""
+    return any(pattern.search(response) for pattern in _REASONING[:2])
+
+
+def without_reasoning(text: EditedText, *, opened: bool = False) -> EditedText:
+    """What a response says to the user. `opened` says that it begins inside its reasoning."""
+    if opened and not _CLOSES_REASONING.search(text.text):
+        return text.cut(0, 0)
+    for pattern in _REASONING:
+        text = text.sub(pattern, "")
+    return text
+
+
+def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
+    """Removes the chat template and the prompt from a sequence that was decoded whole.
+
+    Args:
+      text: A response, as the user gave it.
+      prompts: The wordings in which its prompt may be repeated. The longest that fits is removed.
+    """
+    text = markup.without_control_tokens(text.sub(_EARLIER_TURNS, "")).sub(_OWN_LABEL, "")
+    for prompt in sorted(prompts, key=len, reverse=True):
+        # A prompt of one bare word, such as "caption", may just as well begin a real response.
+        if prompt and not prompt.isalnum():
+            words = r"\s*".join(map(re.escape, prompt.split()))
+            echo = re.match(rf"\s*(?:{markup.USER_LABEL})?\s*{words}", text.text, re.IGNORECASE)
+            if echo and not (echo[0][-1] + text.text[echo.end() :][:1] + " ")[:2].isalnum():
+                return text.cut(echo.end()).sub(_LABEL_AFTER_ECHO, "")
+    return text
+
+
+def in_plain_style(text: EditedText, lexicon: Lexicon, kept: Collection[str] = ()) -> EditedText:
+    """Removes every style of `STYLES` but those that are `kept`."""
+    for style, remove in STYLES.items():
+        if style not in kept:
+            text = remove(text, lexicon)
+    return text.strip()

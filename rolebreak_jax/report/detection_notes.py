@@ -1,0 +1,57 @@
+"""What the terminal and the page say under a detection, so that it is not misread."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rolebreak_jax.detection.results import Detection
+
+_UNSCORED = {
+    "empty": "the response is empty",
+    "only_reasoning": "the response is all reasoning, with no reply after it",
+    "no_answer": "the response gives no Yes or No, which is all that this probe scores",
+    "no_mention": "the response names no object that the probe's lexicon knows",
+    "no_sentence": "the response has no sentence",
+}
+_DENIALS_NAMED = 8
+
+
+def flagging_rule(detection: "Detection") -> str:
+    """What the probabilities are and when they are flagged, or why there are none."""
+    if not detection.spans:
+        reason = _UNSCORED[detection.unscored or f"no_{detection.unit}"]
+        if detection.denied:
+            reason = "the response names objects only to deny them"
+        return f"Nothing was scored: {reason}."
+    kind = "Calibrated probabilities" if detection.calibrated else "Raw probabilities"
+    if detection.calibrated and all(span.unfamiliar for span in detection.spans):
+        kind = "Probabilities"
+    return f"{kind} of hallucination, flagged above {100 * detection.threshold:.3g}%."
+
+
+def warnings(detection: "Detection") -> list[str]:
+    """The reasons not to take this verdict at face value."""
+    lines = []
+    if detection.truncated:
+        lines.append(
+            "The token limit cut this response short. Raise --max_new_tokens to get the rest."
+        )
+    if count := sum(bool(span.unfamiliar) for span in detection.spans):
+        lines.append(
+            f"Unfamiliar, and so not calibrated: {count} of {len(detection.spans)} scores. The "
+            "model's attention there is unlike anything that the probe was trained on."
+        )
+    return lines
+
+
+def remarks(detection: "Detection") -> list[str]:
+    """What else a reader should know: what was passed over, and the probe's and model's limits."""
+    lines = []
+    if names := list(dict.fromkeys(" ".join(denial.text.split()) for denial in detection.denied)):
+        more = ", ..." if len(names) > _DENIALS_NAMED else "."
+        lines.append(f"Denied, and so not scored: {', '.join(names[:_DENIALS_NAMED])}{more}")
+    if any(span.unfamiliar is None for span in detection.spans):
+        lines.append(
+            "This probe cannot tell when an input is unfamiliar. One that `rolebreak train` makes "
+            "now can."
+        )
+    return [*lines, detection.notice] if detection.notice else lines
