@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 from rolebreak_jax.data import markup
 from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.edited_text import EditedText
-from rolebreak_jax.detection.sentences import find_sentences
+from rolebreak_jax.data.sentences import find_sentences
 
 _THOUGHT = "think|thinking|thought|reasoning"
 _THOUGHT_OPENS = rf"<(?:{_THOUGHT})>|\[THINK\]|\u25c1think\u25b7|<\|begin_of_thought\|>"

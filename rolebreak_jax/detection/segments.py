@@ -3,9 +3,9 @@
 import dataclasses
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.sentences import find_sentences
 from rolebreak_jax.detection.answers import find_answer
 from rolebreak_jax.detection.denials import is_denied
-from rolebreak_jax.detection.sentences import find_sentences
 
 # For each unit that a probe can be trained on, the unit that it scores in free text.
 UNIT_OF_PROBE = {"answer": "answer", "mention": "mention", "span": "sentence"}
