@@ -1,5 +1,6 @@
 """Puts a user's prompt into the one form that training and detection both give the model."""
 
+import functools
 import re
 
 from rolebreak_jax.data import markup
@@ -30,10 +31,11 @@ _ABOUT_ANSWERING = (
     r"|yes|no|nothing|else|do|not|without|any|explain|explanation)\b"
 )
 _INSTRUCTION = (
-    rf"(?:{_ABOUT_ANSWERING}\W{{1,4}}){{0,12}}{_FORM}\b(?:\W{{1,4}}{_ABOUT_ANSWERING}){{0,20}}"
+    rf"(?:{_ABOUT_ANSWERING}[^\w.?!;]{{1,4}}){{0,12}}{_FORM}\b"
+    rf"(?:\W{{1,4}}{_ABOUT_ANSWERING}){{0,20}}"
 )
 _INSTRUCTION_LAST = re.compile(
-    rf"(?:(?<=[?.!])\s*[(\[]?|\s?[\n,;:(\[\u2013\u2014]\s*| - | (?=please\b)){_INSTRUCTION}\W*\Z",
+    rf"(?:(?<=[?.!\uff1f\u3002])\s*[(\[]?|\s?[\n,;:(\[\u2013\u2014]\s*| - | (?=please\b)){_INSTRUCTION}\W*\Z",
     re.IGNORECASE,
 )
 _INSTRUCTION_FIRST = re.compile(
@@ -58,6 +60,8 @@ _WANTS_MORE = re.compile(
 )
 
 
+# Benchmarks ask the same few questions about many images.
+@functools.lru_cache(maxsize=4096)
 def plain_prompt(text: str) -> str:
     """A prompt without what changes its tokens but not its meaning.
 
@@ -74,6 +78,7 @@ def plain_prompt(text: str) -> str:
     return markup.with_capitals_at(markup.without_shouting(edited), [0]).text
 
 
+@functools.lru_cache(maxsize=4096)
 def question_prompt(text: str, instruction: str) -> str:
     """A yes/no question in plain form, with one answer instruction on the line after it.
 

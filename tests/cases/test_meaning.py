@@ -118,6 +118,6 @@ def test_a_caption_says_whether_the_limit_ended_it(command, scenes, case_images,
     exact, short = (rb.detect(*inputs, max_new_tokens=n) for n in (length, length - 1))
     assert [found.truncated for found in (whole, exact, short)] == [False, False, True]
     assert short.to_json()["truncated"] is True
-    page = tmp_path / "page.html"
-    out = one(command, scenes, case_images, "coco", "--max_new_tokens=8", f"--html={page}")
+    page, limit = tmp_path / "page.html", f"--max_new_tokens={length - 1}"
+    out = one(command, scenes, case_images, "coco", limit, f"--html={page}")
     assert all("token limit cut this response" in text for text in (out, page.read_text()))

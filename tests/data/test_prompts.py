@@ -50,6 +50,7 @@ def test_a_question_has_one_form(written):
     [
         "Does the sign say yes or no?",
         "Is the answer yes or no?",
+        "Is it open, or not?",
         "Is there only one word on the sign?",
         "Is Dr. Lee in New York?",
         "Is 2*3*4 < 30, as file_name_1 says?",
@@ -59,7 +60,8 @@ def test_a_question_has_one_form(written):
     ],
 )
 def test_words_that_carry_meaning_stay(question):
-    assert question_prompt(question, "Be brief.") == f"{question}\nBe brief."
+    for written in (question, f"{question} {ANSWER_INSTRUCTION}"):
+        assert question_prompt(written, "Be brief.") == f"{question}\nBe brief."
 
 
 def test_without_an_instruction_a_question_keeps_its_own():

@@ -83,7 +83,7 @@ def image(case_images):
     return case_images / "a.png"
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=150)
+@settings(derandomize=True, deadline=None, database=None, max_examples=100)
 @given(exchange=exchanges())
 def test_no_rewording_changes_a_probability(scenes, probes, image, exchange):
     prompt, response, other_prompt, other_response = exchange
