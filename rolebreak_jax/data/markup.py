@@ -39,7 +39,10 @@ _STRAY_MARK = re.compile(r"(?<!\d)\*\*|</?(?:b|i|u|em|strong)>|\s*###\s*\Z")
 _INVISIBLE = re.compile("[\0\u00ad\u200b\u2060\ufeff]")
 _ACCENTED = re.compile(r"\w[\u0300-\u036f]+")
 _WHITE_SPACE = re.compile(r"\s+")
-_WRAPPED_LINE = re.compile(r"(?<=[a-z,])\n(?=[a-z](?![.)]\s))")
+# A line that goes on in lower case to a sentence's end. The items of a list do neither.
+_WRAPPED_LINE = re.compile(
+    r"(?<=[a-z,*_])[^\S\n]*\n[^\S\n]*(?=[*_]*[a-z](?![.)]\s)(?:[^.!?\n]|\n[a-z]){0,400}[.!?])"
+)
 _SPACE_BEFORE_MARK = re.compile(r"(?<=\w) (?=[.,;:!?](?:\s|\Z))")
 
 _WORD = re.compile(r"[^\W\d_]+(?:['\u2019][^\W\d_]+)?")
@@ -71,15 +74,18 @@ def without_markdown(text: EditedText) -> EditedText:
     return text.sub(_STRAY_MARK, "")
 
 
+def unwrapped(text: EditedText) -> EditedText:
+    """Turns a line break in the middle of a sentence into a space."""
+    return text.sub(_WRAPPED_LINE, " ")
+
+
 def with_plain_spacing(text: EditedText) -> EditedText:
     """Leaves one space between words, and keeps lines and paragraphs apart.
 
-    A line break in the middle of a sentence becomes a space. Invisible characters go, and an
-    accent is joined to its letter.
+    Invisible characters go, and an accent is joined to its letter.
     """
     text = text.sub(_INVISIBLE, "").sub(_ACCENTED, functools.partial(unicodedata.normalize, "NFC"))
-    text = text.strip().sub(_WHITE_SPACE, _plain_gap)
-    return text.sub(_WRAPPED_LINE, " ").sub(_SPACE_BEFORE_MARK, "")
+    return text.strip().sub(_WHITE_SPACE, _plain_gap).sub(_SPACE_BEFORE_MARK, "")
 
 
 def _plain_gap(gap: str) -> str:
@@ -97,7 +103,8 @@ def without_shouting(
     if any(w[0].islower() and not _SMALL_WORD.fullmatch(w) for w in _WORD.findall(text.text)):
         return text
     inner = _WORD_IN_MID_SENTENCE.findall(text.text)
-    if text.text.isupper() or any(_COMMON_WORD.fullmatch(w) or is_noun(w) for w in inner):
+    in_capitals = all(letter.isupper() for letter in text.text if letter.isalpha())
+    if in_capitals or any(_COMMON_WORD.fullmatch(w) or is_noun(w) for w in inner):
         return text.sub(_WORD, _in_lower_case)
     return text
 

@@ -35,7 +35,8 @@ _INSTRUCTION = (
     rf"(?:\W{{1,4}}{_ABOUT_ANSWERING}){{0,20}}"
 )
 _INSTRUCTION_LAST = re.compile(
-    rf"(?:(?<=[?.!\uff1f\u3002])\s*[(\[]?|\s?[\n,;:(\[\u2013\u2014]\s*| - | (?=please\b)){_INSTRUCTION}\W*\Z",
+    rf"(?:(?<=[?.!\uff1f\u3002])\s*[(\[]?|\s?[\n,;:(\[\u2013\u2014]\s*| - | (?=please\b))"
+    rf"{_INSTRUCTION}\W*\Z",
     re.IGNORECASE,
 )
 _INSTRUCTION_FIRST = re.compile(
@@ -74,7 +75,7 @@ def plain_prompt(text: str) -> str:
     """
     edited = markup.without_control_tokens(EditedText.of(text))
     edited = edited.sub(_TEMPLATE_START, "").sub(_TEMPLATE_END, "")
-    edited = markup.with_plain_spacing(markup.without_markdown(edited))
+    edited = markup.with_plain_spacing(markup.without_markdown(markup.unwrapped(edited)))
     return markup.with_capitals_at(markup.without_shouting(edited), [0]).text
 
 

@@ -53,8 +53,9 @@ def _in_sentence_case(text: EditedText, lexicon: Lexicon) -> EditedText:
     return markup.with_capitals_at(text, [start for start, _ in find_sentences(text.text)])
 
 
-# Each style in which a response can be written, with the edit that removes it.
+# Each style in which a response can be written, with the edit that removes it, in their order.
 STYLES: dict[str, Callable[[EditedText, Lexicon], EditedText]] = {
+    "wrapping": lambda text, _: markup.unwrapped(text),
     "markdown": lambda text, _: markup.without_markdown(text),
     "spacing": lambda text, _: markup.with_plain_spacing(text),
     "case": _in_sentence_case,

@@ -112,11 +112,25 @@ def test_no_rewording_changes_a_probability(scenes, probes, image, exchange):
     [
         "Dr. Lee throws a Frisbee by an SUV and a TV in New York.\n\n1. A dog.\n2. A kite.",
         'A STOP sign reads "BUS STOP". iPads cost 2*3 or 4 * 5 in my_shop_2.',
+        "Objects:\ndog\ncat\nbird",
+        "图中有一个STOP标志。",
         "The user: a man. The model: a woman. Describe this image.",
     ],
 )
 def test_ordinary_text_is_read_as_it_is(text):
     assert OwnForm(None, "mention").given(text, CAPTION_PROMPT).edited.text == text
+
+
+@pytest.mark.parametrize(
+    ("text", "plain"),
+    [
+        ("A **dog** \r\nsits on\nthe grass.", "A dog sits on the grass."),
+        ("- no dog\n- a [cat](cats.html).", "No dog\nA cat."),
+        ("A DOG and an SUV.", "A dog and an SUV."),
+    ],
+)
+def test_lines_are_joined_within_a_sentence_but_not_within_a_list(text, plain):
+    assert OwnForm(None, "mention").given(text, CAPTION_PROMPT).edited.text == plain
 
 
 def test_a_style_that_the_model_usually_writes_is_the_probes_own_form(probes):

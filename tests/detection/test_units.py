@@ -48,7 +48,7 @@ def unmarked(text):
         "Yes and no.",
         "Answer: yes or no",
         "There is no dog.",
-        "The sign says no.",
+        "The sign says: No.",
     ],
 )
 def test_answers(text):

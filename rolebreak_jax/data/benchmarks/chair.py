@@ -18,7 +18,8 @@ _WORD_ENDED = re.compile(r"\S*[\s.,;:!?)]")
 _NEXT_WORD_ENDED = re.compile(r"\s*\S*[.,;:!?)]|\s*\S+\s")
 
 _ANIMALS = "bird cat dog horse sheep cow elephant bear zebra giraffe animal cub"
-# Pairs whose words would mislead apart, and the one word that each stands for, if any.
+# Two-word phrases that would be misread word by word: a "baby bird" is no person, and a "train
+# track" no train. Each maps to the one word that it stands for, or to "" if it names no object.
 _PAIRS = {
     **{f"{age} {animal}": animal for age in ("baby", "adult") for animal in _ANIMALS.split()},
     "passenger jet": "jet",
@@ -45,7 +46,7 @@ _IRREGULAR_ENDINGS = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Mention:
-    """Characters `start:end` of a caption name an object of this category."""
+    """A caption's characters `start:end`, which name an object of this category."""
 
     category: str
     start: int
@@ -62,21 +63,22 @@ class Lexicon:
         if text is None:
             text = (importlib.resources.files(__package__) / "lexicon.txt").read_text("utf-8")
         lines = _parse(text, origin)
-        # The same list gives the same text, however its file was spaced or encoded.
+        # Probes store this text, so it must not depend on the file's spacing or encoding.
         self.text = "".join(", ".join(line) + "\n" for line in lines)
         listed = {entry: line[0] for line in lines for entry in line}
         entries = {pair: listed.get(word, "") for pair, word in _PAIRS.items()} | listed
-        # Inflecting the list, not the caption, leaves nothing to mangle "bus" or "ties".
+        # CHAIR makes the caption's words singular, which mangles "bus" and "ties". Adding plurals
+        # to the list has no such fault.
         plurals = {form: name for entry, name in entries.items() for form in _plurals(entry)}
         self._categories = plurals | entries
         self._pair_starts = {entry.split()[0] for entry in self._categories if " " in entry}
 
     def category(self, name: str) -> str | None:
-        """The category that a word or phrase belongs to."""
+        """The category that a word or phrase belongs to, or None if it names no known object."""
         return self._categories.get(" ".join(_folded(name).split())) or None
 
     def find(self, caption: str) -> list[Mention]:
-        """Every mention in order, repeats included."""
+        """Every mention in order. As in CHAIR, repeats and denials ("no dog") count too."""
         # Words are found before they are lower-cased, which can change their length.
         words = list(_WORD.finditer(caption))
         mentions = []
@@ -92,24 +94,38 @@ class Lexicon:
                     phrase, last = pair, words[index]
                     index += 1
             category = self._categories.get(phrase)
-            # CHAIR also drops a seat that precedes a toilet, which takes unbounded look-ahead.
+            # A "seat" after a toilet is no chair. CHAIR also drops one before a toilet, but then
+            # no seat could be scored until the whole caption had been written.
             if category and not (after_toilet and phrase in ("seat", "seats")):
                 mentions.append(Mention(category=category, start=first.start(), end=last.end()))
             after_toilet = after_toilet or phrase.startswith("toilet")
         return mentions
 
     def is_final(self, beginning: str, mention: Mention) -> bool:
-        """Whether a mention in the beginning of a caption stands however the caption goes on."""
+        """Whether a mention in an unfinished caption stays the same however the caption goes on.
+
+        Its word must have ended. If it can begin a phrase, as "train" does in "train track", the
+        next word must have ended too.
+        """
         may_pair = _folded(beginning[mention.start : mention.end]) in self._pair_starts
         return bool((_NEXT_WORD_ENDED if may_pair else _WORD_ENDED).match(beginning, mention.end))
 
 
 def find_mentions(caption: str, synonyms: PathLike | None = None) -> list[Mention]:
-    """The objects that a caption names. `synonyms` is the path of a list in CHAIR's format."""
+    """Finds the objects that a caption names, by CHAIR's rules.
+
+    Args:
+      caption: Any English text.
+      synonyms: The path of a list in CHAIR's format. By default, the built-in list for COCO.
+
+    Returns:
+      Every mention in order, with its category and its character offsets.
+    """
     return read_lexicon(synonyms).find(caption)
 
 
 def read_lexicon(path: PathLike | None) -> Lexicon:
+    """The lexicon of a synonym file or, for None, the built-in one."""
     if path is None:
         return _cached_lexicon(None, "")
     return _cached_lexicon(files.read_text(path), str(path))
