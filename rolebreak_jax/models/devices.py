@@ -14,8 +14,7 @@ import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rolebreak_jax.errors import RoleBreakError
-
-Index = tuple[slice, ...]
+from rolebreak_jax.models.loading.tensors import Index
 
 # Slicing a layer's first products by output and its last by input leaves each device whole heads
 # and hidden units, with one sum across devices after the attention and one after the MLP.

@@ -6,18 +6,18 @@ import hashlib
 import json
 from typing import Any
 
-import transformers
-
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.families.builtin import Builtin
 from rolebreak_jax.models.families.family import Family, Network
 from rolebreak_jax.models.families.instructblip import InstructBlip
 from rolebreak_jax.models.families.llava import Llava
 from rolebreak_jax.models.families.minigpt4 import MiniGPT4
 from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen35
 from rolebreak_jax.models.families.text import Text
-from rolebreak_jax.models.loading.checkpoint import ModelFiles, Tensors
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.tensors import open_tensors
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.nn.precision import DTYPES
@@ -31,6 +31,8 @@ _FAMILIES: dict[str, type[Family]] = {
     "minigpt4": MiniGPT4,
     "llama": Text,
     "qwen3": Text,
+    "gpt2": Text,
+    "builtin": Builtin,
 }
 # Buffers that older checkpoints saved, and that we compute.
 _BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
@@ -72,7 +74,9 @@ def read_family(
             f"{', '.join(_FAMILIES)}."
         )
     try:
-        config = transformers.AutoConfig.for_model(**raw)
+        config = _FAMILIES[kind].read_config(raw)
+    except RoleBreakError:
+        raise
     # The config classes validate their fields with errors of several kinds.
     except Exception as error:
         raise RoleBreakError(f"{path} is not valid: {' '.join(str(error).split())}") from error
@@ -119,7 +123,7 @@ class Model:
             "options": self.family.options,
             "pixels": self.family.preprocessing(),
         }
-        tensors = Tensors(files.weight_files())
+        tensors = self.family.tensors(open_tensors(files.weight_files()))
         self._weights = Weights(self.family.network, checkpoint_naming(self.family), tensors)
         if self.family.decoder_config.tied:
             self._weights.check_tied()
@@ -133,7 +137,8 @@ class Model:
     def identity(self) -> dict[str, Any]:
         """Stores and probes record this. Neither the folder's place nor `dtype` changes it."""
         config = self.family.decoder_config
-        theta = float(self.family.config.get_text_config().rope_parameters["rope_theta"])
+        text = self.family.config.get_text_config()
+        theta = float(text.rope_parameters["rope_theta"]) if config.rotary else None
         basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
         return {
             "name": self.name,

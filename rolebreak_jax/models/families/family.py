@@ -16,6 +16,7 @@ from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.sources import IMAGE, SYSTEM, TEXT
 from rolebreak_jax.models.families.prompt import PASSAGE_INTRO, SYSTEM_TEXT, PromptFormat, Template
+from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
 from rolebreak_jax.models.loading.weights import Naming
 from rolebreak_jax.models.nn.decoder import Decoder
@@ -50,6 +51,7 @@ class Family(abc.ABC):
     reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
     fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
+    notice: ClassVar[str] = ""  # A line about the model's limits, shown with its results.
     cell_count: int = 0
 
     def __init__(self, folder: Path, config: Any, options: dict[str, Any]):
@@ -63,6 +65,15 @@ class Family(abc.ABC):
         tied = any(getattr(part, "tie_word_embeddings", False) for part in (config, text))
         self.decoder_config = read_decoder_config(text, tied=tied)
         self.network = Network(self.build_encoder(), Decoder(self.decoder_config))
+
+    @classmethod
+    def read_config(cls, fields: dict[str, Any]) -> Any:
+        """The content of config.json as a config object, with transformers' defaults filled in."""
+        return transformers.AutoConfig.for_model(**fields)
+
+    def tensors(self, stored: Tensors) -> Tensors:
+        """The checkpoint's tensors as `naming` expects them. Most families store them so."""
+        return stored
 
     def unroll(self) -> None:
         self.decoder_config = self.decoder_config.unrolled()

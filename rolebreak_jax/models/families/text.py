@@ -1,4 +1,4 @@
-"""A plain Llama or Qwen3 whose "image" is a passage of text."""
+"""A plain Llama, Qwen3 or GPT-2 whose "image" is a passage of text."""
 
 from typing import Any, ClassVar
 
@@ -7,6 +7,8 @@ import numpy as np
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families import prompt
 from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.loading import gpt2
+from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
 
 
@@ -21,6 +23,9 @@ class Text(Family):
 
     def naming(self) -> Naming:
         return Naming(rules=decoder_rules("model", "lm_head"))
+
+    def tensors(self, stored: Tensors) -> Tensors:
+        return gpt2.in_common_layout(stored) if self.config.model_type == "gpt2" else stored
 
     def template(self) -> prompt.Template:
         system = bool(self.options["system_prompt"])

@@ -1,33 +1,42 @@
-"""Finds a checkpoint's files and reads its tensors one at a time."""
+"""Finds a checkpoint's files, in a folder or on the hub."""
 
-import contextlib
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import huggingface_hub
-import ml_dtypes  # noqa: F401  (teaches NumPy, and so safetensors, the bfloat16 type)
-import numpy as np
-import safetensors
+from huggingface_hub.errors import LocalEntryNotFoundError
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError, reason
 
 _INDEX, _SINGLE = "model.safetensors.index.json", "model.safetensors"
-_METADATA = ["*.json", "*.jinja", "*.txt", "*.model"]
-_FLOAT_TYPES = ("F16", "BF16", "F32", "F64")
+_METADATA = ("*.json", "*.jinja", "*.txt", "*.model")
+_COMMIT = re.compile("[0-9a-f]{40}")
 
 
 class ModelFiles:
-    """A local folder, or a hub repository whose weights are fetched only when asked for."""
+    """A local folder, or a hub repository whose weights are fetched only when asked for.
 
-    def __init__(self, folder_or_hub_id: storage.PathLike):
-        self.name = os.fspath(folder_or_hub_id)
-        self.folder = Path(self.name).expanduser()
+    Args:
+      folder_or_hub_id: A hub id may end in `@` and a revision: a branch, a tag or a commit.
+      metadata: The names, or patterns, of the small files to fetch at once.
+      offline_advice: What the user can do instead, if the hub cannot be reached.
+    """
+
+    def __init__(
+        self,
+        folder_or_hub_id: storage.PathLike,
+        metadata: Sequence[str] = _METADATA,
+        offline_advice: str = "",
+    ):
+        self.name, self._offline_advice = os.fspath(folder_or_hub_id), offline_advice
+        self.folder = Path(storage.own_or_shipped(self.name)).expanduser()
         self._on_hub = not self.folder.exists()
         if self._on_hub:
-            self.folder = self._download(_METADATA, None)
+            self.name, _, revision = self.name.partition("@")
+            self.folder = self._download(metadata, revision or None, essential=["config.json"])
         else:
             self.name = self.folder.resolve().name
         if not (self.folder / "config.json").is_file():
@@ -43,15 +52,17 @@ class ModelFiles:
         return self.fetch(names)
 
     def weight_map(self, index: str) -> dict[str, str]:
+        """The file that holds each tensor, according to the index of a sharded checkpoint."""
         files = storage.read_json(self.folder / index).get("weight_map")
         if not isinstance(files, dict):
             raise RoleBreakError(f"{self.folder / index} has no `weight_map`.")
         return files
 
     def fetch(self, names: list[str]) -> list[Path]:
+        """The local paths of these files, which are downloaded first if need be."""
         if self._on_hub:
-            # A snapshot's folder is named after its commit: fetch weights from that same one.
-            self._download(names, self.folder.name)
+            # A snapshot's folder is named after its commit. The weights must be from the same one.
+            self._download(names, self.folder.name, essential=names)
         for name in names:
             if not (self.folder / name).is_file():
                 hint = "Download it again."
@@ -60,59 +71,38 @@ class ModelFiles:
                 raise RoleBreakError(f"{self.folder / name} is missing. {hint}")
         return [self.folder / name for name in names]
 
-    def _download(self, patterns: list[str], revision: str | None) -> Path:
+    def _download(
+        self, patterns: Sequence[str], revision: str | None, essential: list[str]
+    ) -> Path:
+        """The snapshot's folder. Offline, the cache serves if it has the `essential` files."""
         try:
+            # A commit never changes, so its cached files need no request, and no progress bar.
+            if _COMMIT.fullmatch(revision or "") and (folder := self._cached(patterns, revision)):
+                return folder
             return Path(
                 huggingface_hub.snapshot_download(
-                    self.name, revision=revision, allow_patterns=patterns
+                    self.name, revision=revision, allow_patterns=list(patterns)
                 )
             )
+        except LocalEntryNotFoundError as error:
+            if folder := self._cached(essential, revision):
+                return folder
+            raise RoleBreakError(
+                f"{self.name} is not a folder and is not in the hub's cache, and the hub cannot be "
+                f"reached. Connect to the network, and unset HF_HUB_OFFLINE. {self._offline_advice}"
+            ) from error
         # The hub client's errors come from several HTTP libraries and share no base class.
         except Exception as error:
-            # Offline, with only some of the files cached. Any that we need is named later.
-            if cached := getattr(error, "snapshot_path", None):
-                return Path(cached)
             raise RoleBreakError(
                 f"{self.name} is not a folder, and could not be fetched from the hub: "
-                f"{reason(error)}"
+                f"{reason(error).rstrip('.')}. {self._offline_advice}"
             ) from error
 
-
-class Tensors:
-    """The tensors of some safetensors files, by name."""
-
-    def __init__(self, files: list[Path]):
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.types: dict[str, str] = {}
-        self._files: dict[str, Path] = {}
-        for path in files:
-            with _opened(path) as file:
-                for name in file.keys():  # noqa: SIM118  (not a mapping)
-                    if name in self._files:
-                        raise RoleBreakError(f"{name} is in both {self._files[name]} and {path}.")
-                    header = file.get_slice(name)
-                    self.shapes[name] = tuple(header.get_shape())
-                    self.types[name] = header.get_dtype()
-                    self._files[name] = path
-
-    def read(self, name: str, index: tuple[slice, ...] = ()) -> np.ndarray:
-        if self.types[name] not in _FLOAT_TYPES:
-            raise RoleBreakError(
-                f"{name} in {self._files[name]} has type {self.types[name]}. Quantised weights "
-                "are not supported: use the original checkpoint."
-            )
-        # Opened afresh each time, so that the mapped pages are let go as loading proceeds.
-        with _opened(self._files[name]) as file:
-            whole = all(part == slice(None) for part in index)
-            return file.get_tensor(name) if whole else file.get_slice(name)[index]
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    try:
-        with safetensors.safe_open(path, framework="np") as file:
-            yield file
-    except (safetensors.SafetensorError, OSError) as error:
-        raise RoleBreakError(
-            f"{path} is cut short or damaged ({error}). Download it again."
-        ) from error
+    def _cached(self, names: Sequence[str], revision: str | None) -> Path | None:
+        """The snapshot's folder, if the hub's cache has all of these files."""
+        paths = [
+            huggingface_hub.try_to_load_from_cache(self.name, n, None, revision) for n in names
+        ]
+        if not paths or not all(isinstance(path, str) for path in paths):
+            return None
+        return Path(str(paths[0]).removesuffix(names[0]))

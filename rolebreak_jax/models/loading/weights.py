@@ -12,13 +12,12 @@ import numpy as np
 from flax import nnx
 
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.models.devices import Devices, Index
-from rolebreak_jax.models.loading.checkpoint import Tensors
+from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.loading.tensors import Index, Shape, Tensors
 from rolebreak_jax.models.nn.layers import ModuleT, is_parameter, path_name
 from rolebreak_jax.models.nn.precision import stored_type
 
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
-Shape = tuple[int, ...]
 
 TIED_HEAD = r"lm_head\.weight$"
 _ALIGNMENT = 64  # XLA's CPU backend adopts a buffer with this alignment instead of copying it.
@@ -87,11 +86,11 @@ class Weights:
     def __init__(self, network: nnx.Module, naming: Naming, tensors: Tensors):
         self._naming, self._tensors = naming, tensors
         expected = expected_shapes(network, naming)
-        self._spelling = match_names(expected, tensors.shapes, naming)
+        self._spelling = match_names(expected, tensors, naming)
         misshapen = [
-            f"{spelling} is {list(tensors.shapes[spelling])}, not {list(expected[name])}"
+            f"{spelling} is {list(tensors[spelling].shape)}, not {list(expected[name])}"
             for name, spelling in self._spelling.items()
-            if tensors.shapes[spelling] != expected[name]
+            if tensors[spelling].shape != expected[name]
         ]
         if misshapen:
             raise RoleBreakError(f"The weights do not fit config.json: {some_of(misshapen, 3)}.")
@@ -100,24 +99,19 @@ class Weights:
         """A hash of a sample of every tensor, whatever the files' place, sharding or spelling."""
         digest = hashlib.sha256()
         for name, spelling in sorted(self._spelling.items()):
-            digest.update(f"{name}{list(self._tensors.shapes[spelling])}".encode())
-            digest.update(self._sample(spelling))
+            digest.update(f"{name}{list(self._tensors[spelling].shape)}".encode())
+            digest.update(self._tensors[spelling].sample())
         return digest.hexdigest()
 
     def check_tied(self) -> None:
         """A tied model may store its head too, but a fine-tune's own must not be passed over."""
-        stored = [name for name in self._tensors.shapes if re.search(TIED_HEAD, name)]
+        stored = [name for name in self._tensors if re.search(TIED_HEAD, name)]
         tables = [name for name in self._spelling.values() if name.endswith("embed_tokens.weight")]
-        if stored and self._sample(stored[0]) != self._sample(tables[0]):
+        if stored and self._tensors[stored[0]].sample() != self._tensors[tables[0]].sample():
             raise RoleBreakError(
                 f"config.json ties the embeddings, but {stored[0]} differs from {tables[0]}. If "
                 "the model has a head of its own, set tie_word_embeddings to false."
             )
-
-    def _sample(self, spelling: str) -> bytes:
-        shape = self._tensors.shapes[spelling]
-        middle = () if len(shape) == 1 else (slice(shape[0] // 2, shape[0] // 2 + 1),)
-        return self._tensors.read(spelling, middle).astype("<f4").tobytes()
 
     def load(self, network: ModuleT, dtype: str, devices: Devices) -> ModuleT:
         """The network with its parameters filled. The host holds one slice of one at a time."""
@@ -136,7 +130,7 @@ class Weights:
         values = _aligned(shape, stored_type(param, dtype))
         floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
         for target, name in zip(floats if param.layers else [floats], names, strict=True):
-            tensor = self._tensors.read(self._spelling[name], index[bool(param.layers) :])
+            tensor = self._tensors[self._spelling[name]].read(index[bool(param.layers) :])
             target[..., : tensor.shape[-1]], target[..., tensor.shape[-1] :] = tensor, 0
             if not _all_finite(target):
                 raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")

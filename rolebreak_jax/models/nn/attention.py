@@ -52,7 +52,8 @@ class Attention(nnx.Module):
             queries, gate = jnp.split(queries, 2, -1)
         if self.q_norm is not None and self.k_norm is not None:
             queries, keys = self.q_norm(queries), self.k_norm(keys)
-        queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
+        if context.angles is not None:
+            queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
 
         weight_type = self.k_proj.weight.dtype
         new = KeyValues(pack(keys, weight_type), pack(values, weight_type))

@@ -11,7 +11,7 @@ from flax import nnx
 from rolebreak_jax.models.nn.attention import Attention, Channels, KeyValues
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.delta import GatedDeltaNet
-from rolebreak_jax.models.nn.layers import Embedding, Linear, RMSNorm, activate, stacked
+from rolebreak_jax.models.nn.layers import Embedding, LayerNorm, Linear, RMSNorm, activate, stacked
 from rolebreak_jax.models.nn.precision import project, unpack
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree
 
@@ -23,24 +23,34 @@ class Extension:
     added: Cache  # The new tokens alone, for `append`.
 
 
-class GatedMLP(nnx.Module):
+class FeedForward(nnx.Module):
+    """A block's MLP. Most families gate it, and GPT-2 does not."""
+
     def __init__(self, config: DecoderConfig):
-        self.gate_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
-        self.up_proj = Linear(config.width, config.mlp_width, bias=config.mlp_bias)
+        widen = functools.partial(Linear, config.width, config.mlp_width, bias=config.mlp_bias)
+        self.gate_proj = widen() if config.gated_mlp else None
+        self.up_proj = widen()
         self.down_proj = Linear(config.mlp_width, config.width, bias=config.mlp_bias)
         self.activation = config.activation
 
     def __call__(self, x: jax.Array) -> jax.Array:
+        if self.gate_proj is None:
+            return self.down_proj(activate(self.activation, self.up_proj(x)))
         return self.down_proj(activate(self.activation, self.gate_proj(x)) * self.up_proj(x))
+
+
+def _norm(config: DecoderConfig) -> LayerNorm | RMSNorm:
+    if config.layer_norm:
+        return LayerNorm(config.width, config.eps)
+    return RMSNorm(config.width, config.eps, offset=config.norm_offset)
 
 
 class Block(nnx.Module):
     def __init__(self, config: DecoderConfig, kind: str):
-        norm = functools.partial(RMSNorm, config.width, config.eps, offset=config.norm_offset)
-        self.input_layernorm, self.post_attention_layernorm = norm(), norm()
+        self.input_layernorm, self.post_attention_layernorm = _norm(config), _norm(config)
         self.self_attn = Attention(config) if kind == FULL else None
         self.linear_attn = None if kind == FULL else GatedDeltaNet(config)
-        self.mlp = GatedMLP(config)
+        self.mlp = FeedForward(config)
 
     def __call__(
         self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
@@ -61,12 +71,15 @@ class Decoder(nnx.Module):
     def __init__(self, config: DecoderConfig):
         period = len(config.pattern)
         self.embed_tokens = Embedding(config.vocabulary, config.width)
+        self.embed_positions = (
+            None if config.rotary else Embedding(config.context_length, config.width)
+        )
         self.layers = nnx.List(
             stacked(Block(config, kind), [period * repeat + offset for repeat in stage])
             for stage in config.stages
             for offset, kind in enumerate(config.pattern)
         )
-        self.norm = RMSNorm(config.width, config.eps, offset=config.norm_offset)
+        self.norm = _norm(config)
         self.lm_head = None if config.tied else Linear(config.width, config.vocabulary, bias=False)
         self.config = config
 
@@ -102,7 +115,7 @@ class Decoder(nnx.Module):
         """
         parts: list[Cache | Tokens] = [tokens] if cache is None else [cache, tokens]
         context = Context(
-            angles=self.config.rotary.angles(tokens.positions),
+            angles=self.config.rotary.angles(tokens.positions) if self.config.rotary else None,
             tree=tree or Tree.chain(*tokens.ids.shape),
             sources=jnp.concatenate([part.sources for part in parts], 1),
             cells=jnp.concatenate([part.cells for part in parts], 1),
@@ -112,6 +125,8 @@ class Decoder(nnx.Module):
             is_prefill=cache is None and tree is None,
         )
         x, deep = self._embed(tokens, evidence)
+        if self.embed_positions is not None:
+            x += self.embed_positions(tokens.positions[..., 0])
         period, stages = len(self.config.pattern), self.config.stages
         pasts = (None,) * len(self.layers) if cache is None else cache.layers
         added: list[Any] = []
@@ -138,8 +153,9 @@ class Decoder(nnx.Module):
 
     def logits(self, hidden: jax.Array) -> jax.Array:
         """[..., D] -> [..., V]."""
-        head = self.embed_tokens if self.lm_head is None else self.lm_head
-        return project(hidden, head.weight.get_value())
+        if self.lm_head is None:
+            return project(hidden, self.embed_tokens.weight.get_value())
+        return self.lm_head(hidden)
 
     def _embed(
         self, tokens: Tokens, evidence: jax.Array | None

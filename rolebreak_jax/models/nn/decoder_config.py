@@ -33,14 +33,16 @@ class DecoderConfig:
     context_length: int
     eps: float
     activation: str
-    rotary: Rotary
-    tied: bool
+    rotary: Rotary | None  # Without one, each position has a learned embedding, as in GPT-2.
+    tied: bool  # Whether the output layer is the table of token embeddings.
     attention_bias: bool
     mlp_bias: bool
-    qk_norm: bool
-    output_gate: bool
-    norm_offset: float
-    delta: DeltaConfig | None
+    gated_mlp: bool = True
+    layer_norm: bool = False  # LayerNorm in place of RMSNorm.
+    qk_norm: bool = False
+    output_gate: bool = False
+    norm_offset: float = 0.0
+    delta: DeltaConfig | None = None
 
     @property
     def attention_layers(self) -> int:
@@ -68,7 +70,9 @@ class DecoderConfig:
 
 
 def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
-    kind = require(text, "model_type", "llama", "qwen3", "qwen3_vl_text", "qwen3_5_text")
+    kind = require(text, "model_type", "llama", "qwen3", "qwen3_vl_text", "qwen3_5_text", "gpt2")
+    if kind == "gpt2":
+        return _read_gpt2_config(text, tied)
     hybrid = kind == "qwen3_5_text"
     require(text, "use_sliding_window", False)
     require(text, "attn_output_gate", hybrid)
@@ -109,4 +113,29 @@ def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
         output_gate=hybrid,
         norm_offset=float(hybrid),
         delta=delta,
+    )
+
+
+def _read_gpt2_config(text: Any, tied: bool) -> DecoderConfig:
+    require(text, "scale_attn_weights", True)
+    require(text, "scale_attn_by_inverse_layer_idx", False)
+    require(text, "add_cross_attention", False)
+    return DecoderConfig(
+        vocabulary=text.vocab_size,
+        width=text.n_embd,
+        mlp_width=text.n_inner or 4 * text.n_embd,
+        heads=text.n_head,
+        key_heads=text.n_head,
+        head_width=text.n_embd // text.n_head,
+        pattern=(FULL,),
+        repeats=text.n_layer,
+        context_length=text.n_positions,
+        eps=text.layer_norm_epsilon,
+        activation=activation_of(text, "activation_function"),
+        rotary=None,
+        tied=tied,
+        attention_bias=True,
+        mlp_bias=True,
+        gated_mlp=False,
+        layer_norm=True,
     )

@@ -54,7 +54,7 @@ class Cache:
 class Context:
     """What all layers of one pass share."""
 
-    angles: Angles
+    angles: Angles | None  # None where positions are learned embeddings.
     tree: Tree
     sources: jax.Array  # [B, S]: the cache's slots, then the new tokens.
     cells: jax.Array  # [B, S]

@@ -1,9 +1,10 @@
-"""The pre-norm transformer block of all three vision towers, and the fixed-size towers."""
+"""The pre-norm transformer block of every vision tower, and the towers of one image size."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 
 from rolebreak_jax.models.nn import kernels
@@ -22,15 +23,20 @@ from rolebreak_jax.models.nn.rotary import Angles, rotate
 
 
 class VisionBlock(nnx.Module):
-    """`fused` says whether the checkpoint keeps queries, keys and values in one matrix."""
+    """`fused` says whether the checkpoint keeps queries, keys and values in one matrix.
 
-    def __init__(self, config: Any, *, heads: int, eps: float, fused: bool):
+    With `scaled`, the attention's and the MLP's outputs are multiplied by learned vectors.
+    """
+
+    def __init__(self, config: Any, *, heads: int, eps: float, fused: bool, scaled: bool = False):
         width = config.hidden_size
+        inner = getattr(config, "intermediate_size", None) or int(width * config.mlp_ratio)
+        self.scales = nnx.List(parameter(width) for _ in range(2)) if scaled else None
         self.norm1, self.norm2 = LayerNorm(width, eps), LayerNorm(width, eps)
         sizes = [3 * width] if fused else [width] * 3
         self.qkv = nnx.List(Linear(width, size) for size in sizes)
         self.out = Linear(width, width)
-        self.mlp = MLP(width, config.intermediate_size, width, activation_of(config))
+        self.mlp = MLP(width, inner, width, activation_of(config))
         self.heads = heads
 
     def __call__(
@@ -45,8 +51,12 @@ class VisionBlock(nnx.Module):
             queries, keys = rotate(queries, angles), rotate(keys, angles)
         keys, values = pack(keys, self.out.weight.dtype), pack(values, self.out.weight.dtype)
         visibility = None if real is None else lambda _: real[:, None]
-        x += self.out(kernels.merge_heads(kernels.attend(queries, [keys], [values], visibility)))
-        return x + self.mlp(self.norm2(x))
+        mixed = kernels.merge_heads(kernels.attend(queries, [keys], [values], visibility))
+        x += self._scale(0, self.out(mixed))
+        return x + self._scale(1, self.mlp(self.norm2(x)))
+
+    def _scale(self, branch: int, x: jax.Array) -> jax.Array:
+        return x if self.scales is None else x * self.scales[branch].get_value()
 
 
 def _patches_with_class_token(
@@ -106,3 +116,53 @@ class EvaTower(nnx.Module):
             pixels, self.patch_embedding, self.class_embedding.get_value()
         )
         return self.norm(_run(self.blocks, x + self.position_embedding.get_value()))
+
+
+class DinoTower(nnx.Module):
+    """DINOv2, with the norm that follows it. It takes square images of any size."""
+
+    def __init__(self, config: Any):
+        require(config, "model_type", "dinov2")
+        require(config, "num_channels", 3)
+        require(config, "qkv_bias", True)
+        require(config, "use_swiglu_ffn", False)
+        width, size, eps = config.hidden_size, config.patch_size, config.layer_norm_eps
+        self.patch_embedding = Linear((3, size, size), width)
+        self.class_embedding = parameter(1, 1, width)
+        self.trained_side = config.image_size // size  # In patches.
+        self.position_embedding = parameter(1, self.trained_side**2 + 1, width)
+        heads = config.num_attention_heads
+        block = VisionBlock(config, heads=heads, eps=eps, fused=False, scaled=True)
+        self.blocks = stacked(block, range(config.num_hidden_layers))
+        self.norm = LayerNorm(width, eps)
+
+    def __call__(self, pixels: jax.Array) -> jax.Array:
+        """[B, 3, height, width] -> [B, 1 + patches, D]."""
+        x = _patches_with_class_token(
+            pixels, self.patch_embedding, self.class_embedding.get_value()
+        )
+        side = pixels.shape[-1] // self.patch_embedding.weight.shape[-1]
+        return self.norm(_run(self.blocks, x + self._positions(side)))
+
+    def _positions(self, side: int) -> jax.Array:
+        """The learned positions, resampled to a grid of `side` x `side` patches, [1 + side², D]."""
+        of_class, of_patches = jnp.split(self.position_embedding.get_value()[0], [1])
+        grid = of_patches.reshape(self.trained_side, self.trained_side, -1)
+        weights = _bicubic_weights(self.trained_side, side)
+        grid = jnp.einsum("ri,cj,ijD->rcD", weights, weights, grid, precision="highest")
+        return jnp.concatenate([of_class, grid.reshape(side * side, -1)])
+
+
+def _bicubic_weights(old: int, new: int) -> np.ndarray:
+    """The matrix [new, old] that resamples one axis as torch does.
+
+    `jax.image.resize` uses another cubic (a = -0.5, where torch has -0.75), and other edges.
+    """
+    a = -0.75
+    centres = (np.arange(new) + 0.5) * old / new - 0.5
+    taps = np.floor(centres).astype(int)[:, None] + np.arange(-1, 3)
+    gap = np.abs(centres[:, None] - taps)
+    near, far = (a + 2) * gap**3 - (a + 3) * gap**2 + 1, a * (gap - 1) * (gap - 2) ** 2
+    # A tap beyond the edge reads the edge.
+    cells = np.eye(old)[np.clip(taps, 0, old - 1)]
+    return np.einsum("nt,nto->no", np.where(gap <= 1, near, far), cells).astype(np.float32)
