@@ -1,12 +1,12 @@
 """The conversations about a scene that the model is trained on."""
 
-import dataclasses
 import random
 from collections.abc import Iterator
 
 from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
 from rolebreak_jax.demo import wording
 from rolebreak_jax.demo.scenes import PLACES, Scene, choose_category
+from rolebreak_jax.training.dialogues import Dialogue
 
 _SUFFIX = f"\n{ANSWER_INSTRUCTION}"
 _CORRECTION = ", or rather"
@@ -27,15 +27,6 @@ STOCK_PHRASES = (
     " in this image?",
     *(f" {place}" for place in PLACES),
 )
-
-
-@dataclasses.dataclass(frozen=True)
-class Dialogue:
-    prompt: str
-    response: str
-    # Character ranges of wrong words in the response. The model reads them, and learns to
-    # correct them, but is never trained to write them.
-    slips: tuple[tuple[int, int], ...] = ()
 
 
 def dialogues(scene: Scene, rng: random.Random) -> Iterator[Dialogue]:

@@ -21,7 +21,9 @@ def model():
 
 
 def pack(model, image, conversations):
-    return batches.Packer(model.family).pack(model.family.prepare(image), conversations)
+    return batches.Packer(model.family, batches.ROW_LENGTH, batches.TARGETS).pack(
+        model.family.prepare(image), conversations
+    )
 
 
 def test_every_false_mention_in_the_training_text_is_marked_as_a_slip():
@@ -69,7 +71,7 @@ def test_the_packed_loss_equals_tracing_each_dialogue_alone(model):
     row = row.replace(targets=np.where(ends, NONE, row.targets))
     encoder, decoder = model.network.encoder, model.network.decoder
     batch = jax.tree.map(lambda array: array[None], row)
-    loss = jax.jit(training._dialogue_loss)(encoder.tower, encoder.projector, decoder, batch)
+    loss = jax.jit(training._dialogue_loss)((encoder.projector, decoder), encoder.tower, batch)
     logprobs = [rb.trace(model, image, d.prompt, d.response).logprobs for d in conversations]
     np.testing.assert_allclose(loss, -np.concatenate(logprobs).mean(), rtol=1e-4)
 

@@ -1,0 +1,1 @@
+"""What the trainers of the two small models share: the loop, and dialogues packed into rows."""
