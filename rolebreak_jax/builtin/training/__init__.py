@@ -1,0 +1,1 @@
+"""Trains the photograph model and its two probes, from any COCO-format files."""

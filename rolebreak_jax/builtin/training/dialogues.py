@@ -1,0 +1,122 @@
+"""What the photograph model is taught to say, from a photograph's boxes and captions.
+
+Every statement is true by the annotations. The model's mistakes are its own.
+"""
+
+import collections
+import random
+from collections.abc import Iterator, Sequence
+
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.benchmarks.coco import Photograph
+from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.training.dialogues import Dialogue
+
+_DESCRIBE = "Describe this image."
+_DESCRIBE_OTHERWISE = (
+    "Describe the image.",
+    "Describe this photo.",
+    "Describe this image in detail.",
+    "Please describe this image in detail.",
+    "What is in this image?",
+    "Write a caption.",
+)
+_LIST = ("What objects can you see?", "List the objects in this image.")
+_MOST_LISTED = 5
+_QUESTIONS = 12  # More than a row can hold.
+_SHARE_WITH_INSTRUCTION = 0.12
+_ENDINGS = {" in the image?": 0.85, " in this photo?": 0.05, " in the picture?": 0.05, "?": 0.05}
+_WITHOUT_ARTICLE = ("skis", "scissors", "broccoli")
+
+
+class Teacher:
+    """Writes dialogues about any of the photographs that it was given."""
+
+    def __init__(self, photographs: Sequence[Photograph]):
+        self._lexicon = Lexicon()
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._companions: dict[str, collections.Counter[str]] = {}
+        for photograph in photographs:
+            present = objects_by_size(photograph)
+            self._counts.update(present)
+            for name in present:
+                self._companions.setdefault(name, collections.Counter()).update(present)
+
+    def dialogues(self, photograph: Photograph, rng: random.Random) -> Iterator[Dialogue]:
+        """Descriptions or a list of objects, and then yes/no questions."""
+        present, captions = objects_by_size(photograph), self.usable_captions(photograph)
+        prompts = _DESCRIBE, rng.choice(_DESCRIBE_OTHERWISE)
+        chosen = rng.sample(captions, min(len(captions), len(prompts)))
+        for prompt, caption in zip(prompts, chosen, strict=False):
+            yield Dialogue(prompt, self._description(caption, present))
+        if present and len(chosen) < len(prompts):
+            yield Dialogue(rng.choice(_LIST), f"I can see {_listed(present)}.")
+        # A caption may name an object that has no box. Such an object is not asked about.
+        named = {name for caption in photograph.captions for name in self._named(caption)}
+        absent = [n for n in self._counts if n not in present and self._category(n) not in named]
+        if present and absent:
+            yield from self._questions(present, absent, rng)
+
+    def usable_captions(self, photograph: Photograph) -> list[str]:
+        """The captions as whole sentences, less those that name an object twice."""
+        return [
+            _as_sentence(caption)
+            for caption in photograph.captions
+            if caption.strip(" .") and len(named := self._named(caption)) == len(set(named))
+        ]
+
+    def _description(self, caption: str, present: list[str]) -> str:
+        named = self._named(caption)
+        rest = [name for name in present if self._category(name) not in named]
+        return f"{caption} I can also see {_listed(rest)}." if rest else caption
+
+    def _questions(
+        self, present: list[str], absent: list[str], rng: random.Random
+    ) -> Iterator[Dialogue]:
+        """An absent object is any at all, a common one, or one that goes with those present."""
+        odds = (
+            [1] * len(absent),
+            [self._counts[name] for name in absent],
+            [0.1 + sum(self._share_beside(name, other) for other in present) for name in absent],
+        )
+        for _ in range(_QUESTIONS):
+            is_there = rng.random() < 0.5
+            name = rng.choice(present) if is_there else rng.choices(absent, rng.choice(odds))[0]
+            (ending,) = rng.choices(list(_ENDINGS), list(_ENDINGS.values()))
+            ending += f"\n{ANSWER_INSTRUCTION}" if rng.random() < _SHARE_WITH_INSTRUCTION else ""
+            yield Dialogue(f"Is there {_article(name)} {name}{ending}", "Yes" if is_there else "No")
+
+    def _share_beside(self, name: str, other: str) -> float:
+        """In percent, how many of the photographs with `other` also hold `name`."""
+        return 100 * self._companions[other][name] / self._counts[other]
+
+    def _named(self, caption: str) -> list[str]:
+        return [mention.category for mention in self._lexicon.find(caption)]
+
+    def _category(self, name: str) -> str:
+        return self._lexicon.category(name) or name
+
+
+def objects_by_size(photograph: Photograph) -> list[str]:
+    """The categories that have boxes, the one that covers the most first."""
+    areas: dict[str, float] = collections.defaultdict(float)
+    for box in photograph.boxes:
+        areas[box.category] += box.width * box.height
+    return sorted(areas, key=lambda name: -areas[name])
+
+
+def _as_sentence(caption: str) -> str:
+    text = " ".join((caption.lower() if caption.isupper() else caption).split()).rstrip(" .,")
+    return text[0].upper() + text[1:] + ("" if text.endswith(("!", "?")) else ".")
+
+
+def _article(name: str) -> str:
+    return "an" if name[0] in "aeiou" else "a"
+
+
+def _listed(names: list[str]) -> str:
+    *first, last = (
+        name if name in _WITHOUT_ARTICLE else f"{_article(name)} {name}"
+        for name in names[:_MOST_LISTED]
+    )
+    return f"{', '.join(first)} and {last}" if first else last

@@ -1,0 +1,89 @@
+"""A frozen decoder with a LoRA adapter beside each of its matrices, for training."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from rolebreak_jax.models.loading.adapters import DOWN, UP
+from rolebreak_jax.models.nn.decoder import Decoder
+from rolebreak_jax.models.nn.layers import Linear
+
+# By a matrix's place in a block: the factors A [L, rank, inputs] and B [L, outputs, rank].
+Adapter = dict[str, tuple[jax.Array, jax.Array]]
+
+
+def _matrices(decoder: Decoder) -> Iterator[tuple[str, Linear]]:
+    (blocks,) = decoder.layers
+    for path, module in nnx.iter_modules(blocks):
+        if isinstance(module, Linear):
+            yield ".".join(map(str, path)), module
+
+
+def new_adapter(decoder: Decoder, rank: int, rng: np.random.Generator) -> Adapter:
+    """B starts at zero, so the adapted decoder starts as the frozen one."""
+    adapter = {}
+    for name, linear in _matrices(decoder):
+        layers, outputs, inputs = linear.weight.shape
+        down = rng.normal(0, inputs**-0.5, (layers, rank, inputs))
+        adapter[name] = jnp.asarray(down, jnp.float32), jnp.zeros((layers, outputs, rank))
+    return adapter
+
+
+def adapted(decoder: Decoder, adapter: Adapter, scale: float, dtype: str) -> Decoder:
+    """A copy of the float32 decoder that applies the adapter. Its large products are in `dtype`."""
+    decoder = jax.tree.map(lambda leaf: leaf, decoder)
+    for name, linear in list(_matrices(decoder)):
+        owner, attribute = name.split(".")
+        down, up = adapter[name]
+        layer = _FrozenLinear(linear.weight, linear.bias, (down, scale * up), dtype)
+        setattr(getattr(decoder.layers[0], owner), attribute, layer)
+    head: Any = _FrozenLinear(nnx.Param(decoder.embed_tokens.weight.get_value()), None, None, dtype)
+    decoder.lm_head = nnx.data(head)
+    return decoder
+
+
+def export(adapter: Adapter) -> Mapping[str, np.ndarray]:
+    """The factors, under the names that `merge_lora` reads."""
+    return {
+        f"model.layers.{layer}.{name}{ending}": np.asarray(values)
+        for name, factors in adapter.items()
+        for ending, stack in zip((DOWN, UP), factors, strict=True)
+        for layer, values in enumerate(stack)
+    }
+
+
+class _FrozenLinear(nnx.Module):
+    """Merging the factors instead would take a gradient of each whole matrix at every step."""
+
+    def __init__(self, weight: Any, bias: Any, factors: Any, dtype: str):
+        self.weight, self.bias, self.factors = weight, nnx.data(bias), nnx.data(factors)
+        self.dtype = dtype
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        rows = x.reshape(-1, x.shape[-1])
+        y = _frozen_product(rows, self.weight.get_value(), self.dtype)
+        if self.factors is not None:
+            down, up = self.factors
+            y += rows @ down.T @ up.T + self.bias.get_value()
+        return y.reshape(*x.shape[:-1], -1)
+
+
+def _product(rows: jax.Array, matrix: jax.Array, dtype: str) -> jax.Array:
+    return jnp.matmul(rows.astype(dtype), matrix.astype(dtype), preferred_element_type=jnp.float32)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _frozen_product(rows: jax.Array, weight: jax.Array, dtype: str) -> jax.Array:
+    """JAX's own gradient would multiply in float32, at half the speed of bfloat16."""
+    return _product(rows, weight.T, dtype)
+
+
+_frozen_product.defvjp(
+    lambda rows, weight, dtype: (_product(rows, weight.T, dtype), weight),
+    lambda dtype, weight, gradient: (_product(gradient, weight, dtype), None),
+)

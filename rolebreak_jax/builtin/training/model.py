@@ -1,0 +1,164 @@
+"""Trains the model: an object head on the frozen tower, then a projector and an adapter."""
+
+import dataclasses
+import functools
+import hashlib
+import random
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import safetensors.numpy
+
+from rolebreak_jax import storage
+from rolebreak_jax.builtin.training import lora, object_head
+from rolebreak_jax.builtin.training.dialogues import Teacher
+from rolebreak_jax.data.benchmarks.coco import Photograph
+from rolebreak_jax.data.formats.evidence import Images
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.families.family import Evidence, Family, Network
+from rolebreak_jax.models.loading import weights
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import checkpoint_naming, read_family
+from rolebreak_jax.models.nn.decoder import Decoder
+from rolebreak_jax.models.nn.layers import Linear
+from rolebreak_jax.models.towers.object_encoder import ObjectEncoder, ObjectHead
+from rolebreak_jax.training.dialogues import DialogueRow, Packer, dialogue_loss
+from rolebreak_jax.training.loop import Stage, fit, initialised
+
+_ROW_LENGTH, _TARGETS = 128, 56
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The defaults made the shipped model."""
+
+    tower: str = "facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056"
+    decoder: str = "distilbert/distilgpt2@2290a62682d06624634c1f46a6ad5be0f47f38aa"
+    image_size: int = 224
+    cells_across: int = 4
+    head_width: int = 512
+    lora_rank: int = 32
+    lora_scale: float = 2.0
+    head: Stage = Stage(name="object head", steps=1000, batch_size=32, learning_rate=3e-3)
+    adapter: Stage = Stage(name="adapter", steps=1500, batch_size=8, learning_rate=3e-3)
+    dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
+    seed: int = 0
+
+
+def train(photographs: Sequence[Photograph], images: Images, workdir: Path, recipe: Recipe) -> Path:
+    """Writes the model to `workdir/builtin`. Run again, it goes on from where it stopped."""
+    objects = sorted({box.category for photograph in photographs for box in photograph.boxes})
+    family = _start(photographs, objects, workdir, recipe)
+    encoder, rng = family.network.encoder, np.random.default_rng(recipe.seed)
+    assert isinstance(encoder, ObjectEncoder)
+
+    features = object_head.tower_features(
+        _frozen(family, recipe.dtype).encoder.tower,
+        lambda name: family.prepare(images(name)).inputs["pixels"],
+        [photograph.name for photograph in photographs],
+        workdir / "tower_features",
+    )
+    labels = [object_head.cell_labels(p, objects, recipe.cells_across) for p in photographs]
+    *_, head = fit(
+        object_head.head_loss,
+        initialised(encoder.head, rng),
+        None,
+        object_head.head_rows(features, labels, recipe.seed),
+        recipe.head,
+        workdir / "object_head.safetensors",
+    )
+    describe = jax.jit(lambda head, batch: head.describe(batch.astype(jnp.float32)))
+    described = object_head.in_batches(functools.partial(describe, head), features)
+
+    def loss(
+        trained: tuple[Linear, lora.Adapter], frozen: Decoder, batch: DialogueRow
+    ) -> jax.Array:
+        projector, adapter = trained
+        decoder = lora.adapted(frozen, adapter, recipe.lora_scale, recipe.dtype)
+        return dialogue_loss(decoder, projector(batch.inputs["described"]), batch)
+
+    decoder = _frozen(family, "float32").decoder
+    first = _first_projector(family, decoder), lora.new_adapter(decoder, recipe.lora_rank, rng)
+    rows = _dialogue_rows(family, photographs, described, recipe.seed)
+    snapshot = workdir / "adapter.safetensors"
+    for projector, adapter in fit(loss, first, decoder, rows, recipe.adapter, snapshot):
+        _save(family, head, projector, adapter)
+    return family.folder
+
+
+def _start(
+    photographs: Sequence[Photograph], objects: list[str], workdir: Path, recipe: Recipe
+) -> Family:
+    """Writes the model's config.json, unless the workdir holds something else than this run."""
+    record = dataclasses.asdict(recipe)
+    record["photographs"] = hashlib.sha256(repr(list(photographs)).encode()).hexdigest()
+    if (workdir / "recipe.json").exists():
+        earlier = storage.read_json(workdir / "recipe.json")
+        if changed := [name for name in record if record[name] != earlier.get(name)]:
+            raise RoleBreakError(
+                f"{workdir} was started with other settings ({', '.join(changed)}). Repeat those "
+                "to resume it, or choose another --workdir."
+            )
+    elif workdir.is_file() or any(workdir.glob("*")):
+        raise RoleBreakError(f"{workdir} holds other files. Choose a new --workdir.")
+    storage.write_json(workdir / "recipe.json", record)
+    sizes = ("image_size", "cells_across", "head_width", "lora_rank", "lora_scale")
+    config = {"model_type": "builtin"} | {
+        name: record[name] for name in ("tower", "decoder", *sizes)
+    }
+    storage.write_json(workdir / "builtin" / "config.json", config | {"objects": objects})
+    return read_family(ModelFiles(workdir / "builtin"), {})
+
+
+def _frozen(family: Any, dtype: str) -> Any:
+    """The network with only its frozen parts: the tower and the decoder."""
+    encoder = jax.tree.map(lambda leaf: leaf, family.network.encoder)
+    del encoder.head, encoder.projector
+    network = Network(encoder, family.network.decoder)
+    checked = weights.Weights(network, checkpoint_naming(family), family.tensors({}))
+    return checked.load(network, dtype, Devices())
+
+
+def _first_projector(family: Any, decoder: Decoder) -> Linear:
+    """It starts by writing each object's probability times the embedding of that object's name."""
+    table, projector = (
+        np.asarray(decoder.embed_tokens.weight.get_value()),
+        family.network.encoder.projector,
+    )
+    weight = np.zeros(projector.weight.shape, np.float32)
+    for column, name in enumerate(family.config.objects):
+        ids = family.tokenizer.encode(f" {name}")[0]
+        weight[:, column] = (table[ids] - table.mean(0)).sum(0) / len(ids) ** 0.5
+    return jax.tree.unflatten(
+        jax.tree.structure(projector), [jnp.asarray(table.mean(0)), jnp.asarray(weight)]
+    )
+
+
+def _dialogue_rows(
+    family: Family, photographs: Sequence[Photograph], described: np.ndarray, seed: int
+) -> Iterator[DialogueRow]:
+    """Captions are scarce, so in each epoch a photograph comes up once more for each of its own."""
+    rng, teacher = random.Random(seed), Teacher(photographs)
+    packer, cells = Packer(family, _ROW_LENGTH, _TARGETS), np.arange(family.cell_count)
+    epoch = [
+        index
+        for index, photograph in enumerate(photographs)
+        for _ in range(bool(photograph.boxes) + len(teacher.usable_captions(photograph)))
+    ]
+    while True:
+        for index in rng.sample(epoch, len(epoch)):
+            evidence = Evidence(inputs={"described": described[index]}, cells=cells)
+            yield packer.pack(evidence, teacher.dialogues(photographs[index], rng))
+
+
+def _save(family: Family, head: ObjectHead, projector: Linear, adapter: lora.Adapter) -> None:
+    parts: Any = {"head": head, "projector": projector}
+    tensors = {**weights.export(parts, family.naming()), **lora.export(adapter)}
+    halved = {name: values.astype(np.float16) for name, values in tensors.items()}
+    with storage.writing(family.folder / "model.safetensors") as file:
+        file.write(safetensors.numpy.save(halved))

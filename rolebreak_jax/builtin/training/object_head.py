@@ -1,0 +1,81 @@
+"""The first two stages: the frozen tower's features, and a head that finds objects in them."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from rolebreak_jax import progress, storage
+from rolebreak_jax.data.benchmarks.coco import Photograph
+from rolebreak_jax.models.towers.object_encoder import ObjectHead
+from rolebreak_jax.models.towers.vision import DinoTower
+
+_IMAGES_PER_FILE, _IMAGES_PER_BATCH = 256, 4
+# Present objects count for more, so that the head's even odds lie near the point at which a
+# balanced question is best answered Yes.
+_WEIGHT_OF_PRESENT = 4.0
+_LEAST_OVERLAP = 0.25  # A cell holds a box if they overlap by this share of the smaller of them.
+
+
+def tower_features(
+    tower: DinoTower, pixels: Callable[[str], np.ndarray], names: Sequence[str], folder: Path
+) -> list[np.ndarray]:
+    """Each image's features [1 + patches, D], computed once and then mapped from `folder`."""
+    run, features = jax.jit(lambda tower, batch: tower(batch).astype(jnp.float16)), []
+    with ThreadPoolExecutor(2) as pool, progress.bar("Encoding", len(names), "images") as advance:
+        for start in range(0, len(names), _IMAGES_PER_FILE):
+            path, chosen = folder / f"{start:07d}.npy", names[start : start + _IMAGES_PER_FILE]
+            if not path.exists():
+                values = in_batches(lambda batch: run(tower, batch), list(pool.map(pixels, chosen)))
+                with storage.writing(path) as file:
+                    np.save(file, values)
+            features += list(np.load(path, mmap_mode="r"))
+            advance(len(chosen))
+    return features
+
+
+def in_batches(
+    function: Callable[[np.ndarray], jax.Array], rows: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Applies a compiled function to batches of one size. The last batch is filled by wrapping."""
+    batches = np.arange(len(rows) + -len(rows) % _IMAGES_PER_BATCH).reshape(-1, _IMAGES_PER_BATCH)
+    results = [np.asarray(function(np.stack([rows[i % len(rows)] for i in b]))) for b in batches]
+    return np.concatenate(results)[: len(rows)]
+
+
+def cell_labels(photograph: Photograph, objects: Sequence[str], cells_across: int) -> np.ndarray:
+    """Whether the whole image, and then each cell, holds each object, [1 + cells, objects]."""
+    labels = np.zeros((1 + cells_across**2, len(objects)), bool)
+    edges = np.linspace(0, 1, cells_across + 1)
+    for box in photograph.boxes:
+        down, across = (
+            np.diff(np.clip(edges, start, start + size))
+            for start, size in ((box.y, box.height), (box.x, box.width))
+        )
+        overlaps = np.outer(down, across).ravel()
+        inside = overlaps > _LEAST_OVERLAP * min(box.width * box.height, cells_across**-2)
+        inside[overlaps.argmax()] = True
+        labels[:, objects.index(box.category)] |= np.r_[True, inside]
+    return labels
+
+
+def head_rows(
+    features: Sequence[np.ndarray], labels: Sequence[np.ndarray], seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The photographs, in a new order for each epoch."""
+    rng = np.random.default_rng(seed)
+    for _ in itertools.count():
+        yield from ((features[i], labels[i]) for i in rng.permutation(len(labels)))
+
+
+def head_loss(head: ObjectHead, _: None, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """The whole image counts as much as all its cells together."""
+    features, labels = batch
+    losses = optax.sigmoid_binary_cross_entropy(head(features.astype(jnp.float32)), labels)
+    losses = (jnp.where(labels, _WEIGHT_OF_PRESENT, 1) * losses).sum(-1)
+    return losses[:, 0].mean() + losses[:, 1:].mean()
