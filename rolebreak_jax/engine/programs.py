@@ -170,7 +170,8 @@ def rewind(
 
 
 def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:
-    return extension.channels | ({"hidden": extension.hidden} if "hidden" in channels else {})
+    hidden = {"hidden": extension.hidden} if "hidden" in channels else {}
+    return extension.statistics.by_name() | hidden
 
 
 def _summarise(logprobs: jax.Array) -> Readings:

@@ -13,9 +13,7 @@ from rolebreak_jax.models.nn.layers import Linear, RMSNorm
 from rolebreak_jax.models.nn.precision import pack
 from rolebreak_jax.models.nn.rotary import rotate
 from rolebreak_jax.models.nn.sequence import Context
-from rolebreak_jax.models.nn.statistics import measure
-
-Channels = dict[str, jax.Array]
+from rolebreak_jax.models.nn.statistics import AttentionStatistics, measure
 
 
 @flax.struct.dataclass
@@ -41,8 +39,8 @@ class Attention(nnx.Module):
 
     def __call__(
         self, x: jax.Array, past: KeyValues | None, context: Context
-    ) -> tuple[jax.Array, KeyValues, Channels]:
-        """[B, T, D] -> the output, the new tokens' keys and values, and channels [B, R, H, ...]."""
+    ) -> tuple[jax.Array, KeyValues, AttentionStatistics]:
+        """Returns the output [B, T, D], the new tokens' keys and values, and the statistics."""
         config = self.config
         queries = kernels.split_heads(self.q_proj(x), config.heads)
         keys = kernels.split_heads(self.k_proj(x), config.key_heads)
@@ -80,14 +78,5 @@ class Attention(nnx.Module):
         if gate is not None:
             outputs *= jax.nn.sigmoid(gate)
 
-        reduce = functools.partial(
-            measure, channels=context.channels, cell_count=context.cell_count
-        )
-        channels = jax.vmap(reduce)(weights, visible, context.sources, context.cells)
-        if "value_norm" in context.channels:
-            norms = jnp.linalg.norm(at_rows(values), axis=-1)
-            channels["value_norm"] = jnp.repeat(norms, config.heads // config.key_heads, 1)
-        if "head_outputs" in context.channels:
-            channels["head_outputs"] = at_rows(outputs).astype(jnp.float16)
-        channels = {name: array.swapaxes(1, 2) for name, array in channels.items()}
-        return self.o_proj(kernels.merge_heads(outputs)), new, channels
+        statistics = measure(weights, visible, at_rows(values), at_rows(outputs), context)
+        return self.o_proj(kernels.merge_heads(outputs)), new, statistics

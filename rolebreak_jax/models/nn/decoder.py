@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from rolebreak_jax.models.nn.attention import Attention, Channels, KeyValues
+from rolebreak_jax.models.nn.attention import Attention, KeyValues
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.delta import GatedDeltaNet
 from rolebreak_jax.models.nn.layers import Embedding, LayerNorm, Linear, RMSNorm, activate, stacked
 from rolebreak_jax.models.nn.precision import project, unpack
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree
+from rolebreak_jax.models.nn.statistics import AttentionStatistics
 
 
 @flax.struct.dataclass
 class Extension:
+    """What the decoder returns for the tokens that it has just run."""
+
     hidden: jax.Array  # [B, R, D], after the final norm.
-    channels: Channels  # [B, R, L, H, ...] each.
-    added: Cache  # The new tokens alone, for `append`.
+    statistics: AttentionStatistics  # [B, R, L, H, ...] each.
+    added: Cache  # The new tokens' keys and values alone, which `append` writes to a cache.
 
 
 class FeedForward(nnx.Module):
@@ -54,13 +57,16 @@ class Block(nnx.Module):
 
     def __call__(
         self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
-    ) -> tuple[jax.Array, Any, Channels]:
-        """With `rows` [B, R], gives the output at those tokens alone."""
+    ) -> tuple[jax.Array, Any, AttentionStatistics | None]:
+        """Returns the output, what the cache must keep, and the statistics.
+
+        With `rows` [B, R], the output is computed at those tokens alone.
+        """
         mixer = self.linear_attn if self.self_attn is None else self.self_attn
         assert mixer is not None
-        mixed, new, channels = mixer(self.input_layernorm(x), past, context)
+        mixed, new, statistics = mixer(self.input_layernorm(x), past, context)
         x = _at_rows(x + mixed, rows)
-        return x + self.mlp(self.post_attention_layernorm(x)), new, channels
+        return x + self.mlp(self.post_attention_layernorm(x)), new, statistics
 
 
 class Decoder(nnx.Module):
@@ -108,10 +114,17 @@ class Decoder(nnx.Module):
         channels: tuple[str, ...] = (),
         cell_count: int = 0,
     ) -> Extension:
-        """Runs a tree of tokens after the cached ones, and measures `channels` at `rows` [B, R].
+        """Runs new tokens after the cached ones, and measures the attention at some of them.
 
-        The cache is only read. Without a tree the tokens are a chain, as they must be where there
-        are recurrent layers and no cache.
+        Args:
+          cache: The earlier tokens, if there are any. It is only read.
+          tokens: [B, T], the new tokens.
+          evidence: The encoded images, if any of the new tokens stands for a part of one.
+          tree: Which token follows which. Without a tree, each follows the one before it. They must
+            do so where the decoder has recurrent layers and there is no cache.
+          rows: [B, R], the tokens to measure. By default, all of them.
+          channels: The fields of `AttentionStatistics` to fill.
+          cell_count: The number of image cells, for the `image_attention` channel.
         """
         parts: list[Cache | Tokens] = [tokens] if cache is None else [cache, tokens]
         context = Context(
@@ -125,31 +138,8 @@ class Decoder(nnx.Module):
             is_prefill=cache is None and tree is None,
         )
         x, deep = self._embed(tokens, evidence)
-        if self.embed_positions is not None:
-            x += self.embed_positions(tokens.positions[..., 0])
-        period, stages = len(self.config.pattern), self.config.stages
-        pasts = (None,) * len(self.layers) if cache is None else cache.layers
-        added: list[Any] = []
-        measured = []
-        for first, stage in zip(range(0, len(self.layers), period), stages, strict=True):
-            part = slice(first, first + period)
-            inputs = jnp.array(stage), tuple(self.layers)[part], pasts[part]
-            if len(stage) == 1:
-                run = functools.partial(
-                    _run_pattern, context, deep, rows if stage == stages[-1] else None
-                )
-                x, outputs = run(x, jax.tree.map(lambda array: array[0], inputs))
-                new, found = jax.tree.map(lambda array: array[None], outputs)
-            else:
-                run = functools.partial(_run_pattern, context, deep, None)
-                x, (new, found) = jax.lax.scan(run, x, inputs)
-            added += new
-            measured += [jax.tree.map(_by_layer, *found)] if found else []
-        return Extension(
-            hidden=self.norm(x if len(stages[-1]) == 1 else _at_rows(x, rows)),
-            channels=jax.tree.map(lambda *a: jnp.concatenate(a, 2), *measured) if measured else {},
-            added=Cache(tuple(added), tokens.sources, tokens.cells),
-        )
+        x, added, statistics = self._run_layers(x, deep, cache, context)
+        return Extension(self.norm(x), statistics, Cache(added, tokens.sources, tokens.cells))
 
     def logits(self, hidden: jax.Array) -> jax.Array:
         """[..., D] -> [..., V]."""
@@ -161,28 +151,58 @@ class Decoder(nnx.Module):
         self, tokens: Tokens, evidence: jax.Array | None
     ) -> tuple[jax.Array, jax.Array | None]:
         """Input embeddings [B, T, D], and the DeepStack additions [deep, B, T, D] if any."""
-        x = self.embed_tokens(tokens.ids)
-        if evidence is None:
-            return x, None
-        is_image = (tokens.slots != NONE)[..., None]
-        placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
-        deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
-        return jnp.where(is_image, placed[0], x), deep
+        x, deep = self.embed_tokens(tokens.ids), None
+        if evidence is not None:
+            is_image = (tokens.slots != NONE)[..., None]
+            placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
+            x = jnp.where(is_image, placed[0], x)
+            deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
+        if self.embed_positions is not None:
+            x += self.embed_positions(tokens.positions[..., 0])
+        return x, deep
+
+    def _run_layers(
+        self, x: jax.Array, deep: jax.Array | None, cache: Cache | None, context: Context
+    ) -> tuple[jax.Array, tuple[Any, ...], AttentionStatistics]:
+        """The last layer's output at the measured rows, the new cache entries, and statistics."""
+        period, stages = len(self.config.pattern), self.config.stages
+        pasts = (None,) * len(self.layers) if cache is None else cache.layers
+        added, measured = [], []
+        for number, stage in enumerate(stages):
+            own = slice(number * period, (number + 1) * period)
+            inputs = jnp.array(stage), tuple(self.layers)[own], pasts[own]
+            rows = context.rows if stage == stages[-1] else None
+            x, (new, statistics) = _run_stage(context, deep, rows, x, inputs)
+            added += new
+            measured.append(jax.tree.map(_by_layer, *statistics))
+        return x, tuple(added), jax.tree.map(lambda *parts: jnp.concatenate(parts, 2), *measured)
+
+
+def _run_stage(
+    context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
+) -> tuple[jax.Array, Any]:
+    """Runs the pattern once for each of a stage's repeats, and keeps the output at `rows`."""
+    if len(inputs[0]) > 1:
+        x, outputs = jax.lax.scan(functools.partial(_run_pattern, context, deep, None), x, inputs)
+        return _at_rows(x, rows), outputs
+    # Outside a loop, the last layer's MLP can skip the tokens that nobody reads.
+    x, outputs = _run_pattern(context, deep, rows, x, jax.tree.map(lambda a: a[0], inputs))
+    return x, jax.tree.map(lambda array: array[None], outputs)
 
 
 def _run_pattern(
     context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
-) -> tuple[jax.Array, tuple[list[Any], list[Channels]]]:
+) -> tuple[jax.Array, tuple[list[Any], list[AttentionStatistics]]]:
     """One repeat of the pattern. With `rows`, its last layer's output is needed only there."""
     repeat, blocks, pasts = inputs
     added, measured = [], []
     for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
         kept = rows if offset == len(blocks) - 1 else None
-        x, new, found = block(x, past, context, kept)
+        x, new, statistics = block(x, past, context, kept)
         if deep is not None and kept is None:
             x += deep.at[repeat * len(blocks) + offset].get(mode="fill", fill_value=0)
         added.append(new)
-        measured += [found] if found else []
+        measured += [] if statistics is None else [statistics]
     return x, (added, measured)
 
 

@@ -95,8 +95,11 @@ class GatedDeltaNet(nnx.Module):
 
     def __call__(
         self, x: jax.Array, past: DeltaState | None, context: Context
-    ) -> tuple[jax.Array, DeltaState, dict[str, jax.Array]]:
-        """[B, T, D] -> the output, the new state, and no channels. Without `past`, a chain."""
+    ) -> tuple[jax.Array, DeltaState, None]:
+        """Returns the output [B, T, D], the new state, and None, as it has no attention to measure.
+
+        Without `past`, the tokens must be a chain.
+        """
         sizes, (batch, length, _) = self.sizes, x.shape
         mixed = self.in_proj_qkv(x)
         start = past or DeltaState(
@@ -131,7 +134,7 @@ class GatedDeltaNet(nnx.Module):
             ancestors = context.tree.ancestors(jnp.arange(length)[None])
             memory, outputs = _solve(start.memory, inputs, ancestors)
         outputs = kernels.merge_heads(self.norm(outputs)) * jax.nn.silu(self.in_proj_z(x))
-        return self.out_proj(outputs), DeltaState(memory, tail), {}
+        return self.out_proj(outputs), DeltaState(memory, tail), None
 
     def _convolve(
         self, tail: jax.Array, x: jax.Array, parents: jax.Array, length: jax.Array
