@@ -11,7 +11,7 @@ from absl import flags
 from ml_collections import ConfigDict
 from PIL import Image
 
-from rolebreak_jax.configs import default, paper
+from rolebreak_jax.configs import builtin, default, paper
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.pipeline import PROMPT_OPTIONS
@@ -101,7 +101,7 @@ def _named_config(name: str) -> ConfigDict:
     """A name, or `file.py` or `file.py:argument` as ml_collections spells it."""
     file = re.fullmatch(r"(.*\.py)(?::(.*))?", name)
     if file is None:
-        return paper.get_config(name)
+        return (builtin if name.startswith("builtin") else paper).get_config(name)
     path, argument = Path(file[1]).expanduser(), file[2]
     if not path.is_file():
         raise RoleBreakError(f"The config file {path} does not exist.")

@@ -8,7 +8,11 @@ from pathlib import Path
 
 import pytest
 
+# Only tests that take the `hub` fixture reach the hub. They share the user's own cache of it.
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.setdefault(
+    "HF_HOME", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "huggingface")
+)
 os.environ["HF_DATASETS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 # On a busy machine, torch's threads spin while they wait for each other.
@@ -42,6 +46,21 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the third-party files in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="module")
+def hub():
+    """Lets a module's tests download from the real hub, and skips them where it is out of reach."""
+    import huggingface_hub
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("HF_HUB_OFFLINE")
+        patch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
+        try:
+            huggingface_hub.model_info("distilbert/distilgpt2", timeout=30)
+        except Exception as error:
+            pytest.skip(f"the Hugging Face hub cannot be reached: {type(error).__name__}")
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -24,18 +24,24 @@ class Reference:
 
     def __init__(self, family: Family, dtype: str = "float32"):
         self._torch, self._family = import_torch("Comparing with transformers"), family
-        loader = (
-            transformers.AutoModelForCausalLM
-            if family.reads_text
-            else transformers.AutoModelForImageTextToText
-        )
-        self.network = loader.from_pretrained(
-            family.folder,
-            dtype=getattr(self._torch, dtype),
-            attn_implementation="eager",
-            use_safetensors=True,
-            trust_remote_code=False,
-        ).eval()
+        loading = {
+            "dtype": getattr(self._torch, dtype),
+            "attn_implementation": "eager",
+            "use_safetensors": True,
+            "trust_remote_code": False,
+        }
+        if family.name == "builtin":
+            from rolebreak_jax.models.builtin_reference import assemble
+
+            self.network = assemble(family, **loading)
+        elif family.reads_text:
+            self.network = transformers.AutoModelForCausalLM.from_pretrained(
+                family.folder, **loading
+            )
+        else:
+            loader = transformers.AutoModelForImageTextToText
+            self.network = loader.from_pretrained(family.folder, **loading)
+        self.network.eval()
         if family.name == "minigpt4":
             self.network.vision_model.post_layernorm.eps = TOWER_EPS
         if family.name == "instructblip":
@@ -46,7 +52,15 @@ class Reference:
         inputs = {"input_ids": tokens, "attention_mask": self._torch.ones_like(tokens)}
         if family.reads_text:
             return inputs
-        processor, options = family.image_processor, dict[str, Any]()
+        options: dict[str, Any] = {}
+        if family.name == "builtin":
+            processor = transformers.BitImageProcessorPil.from_pretrained(
+                family.config.tower.folder
+            )
+            square = dict.fromkeys(("height", "width"), family.config.image_size)
+            options = {"size": square, "do_center_crop": False}
+        else:
+            processor = family.image_processor
         if family.options.get("preprocessing") == "pad":
             processor = transformers.LlavaImageProcessorPil.from_pretrained(family.folder)
             options = {"do_pad": True}

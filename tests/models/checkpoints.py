@@ -5,10 +5,12 @@ port that had the wrong rotary layout. These do not.
 """
 
 import io
+import itertools
 import json
 import shutil
 
 import numpy as np
+import safetensors.numpy
 import sentencepiece
 import tokenizers
 import torch
@@ -72,12 +74,12 @@ def randomise(network, seed):
     generator = torch.Generator().manual_seed(seed)
     for name, param in network.named_parameters():
         noise = torch.randn(param.shape, generator=generator)
-        if "norm" in name.lower() and name.endswith("weight"):
+        if ("norm" in name.lower() or ".ln_" in name) and name.endswith("weight"):
             param.data = param.data + 0.3 * noise
         elif param.ndim == 1:
             param.data = 0.3 * noise - 2 * name.endswith("A_log")  # A long memory hides nothing.
         else:
-            is_table = "embed" in name and "patch" not in name
+            is_table = ("embed" in name and "patch" not in name) or name[-10:-7] in ("wte", "wpe")
             param.data = noise * (0.5 if is_table else 1.3 * param[0].numel() ** -0.5)
     return network
 
@@ -207,9 +209,55 @@ def _config_and_processor(family, tokenizer, text_changes):
     return config, transformers.BlipImageProcessorPil(size={"height": 56, "width": 56})
 
 
+def write_gpt2(folder, seed=0, **changes):
+    """A base model: it has no chat template."""
+    backend = tokenizers.ByteLevelBPETokenizer()
+    backend.train_from_iterator(CORPUS, 400, special_tokens=["<|endoftext|>"], show_progress=False)
+    own = tokenizers.Tokenizer.from_str(backend.to_str())
+    transformers.GPT2Tokenizer(tokenizer_object=own).save_pretrained(folder)
+    sizes = {"n_embd": 48, "n_head": 4, "n_layer": 3, "n_positions": 256, "vocab_size": 400}
+    config = transformers.GPT2Config(**sizes | changes, bos_token_id=0, eos_token_id=0)
+    randomise(transformers.GPT2LMHeadModel(config), seed).save_pretrained(folder)
+    return folder
+
+
+def write_frozen_parts(folder, seed=0):
+    """The photograph model's two frozen parts, as its config.json names them."""
+    config = transformers.Dinov2Config(
+        hidden_size=32, num_hidden_layers=2, num_attention_heads=4, image_size=98, patch_size=14
+    )
+    randomise(transformers.Dinov2Model(config), seed).save_pretrained(folder / "tower")
+    transformers.BitImageProcessorPil().save_pretrained(folder / "tower")
+    return {"tower": str(folder / "tower"), "decoder": str(write_gpt2(folder / "decoder", seed))}
+
+
+def write_builtin(folder, seed=0):
+    sizes = {"image_size": 56, "cells_across": 2, "head_width": 24, "lora_rank": 3}
+    fields = {"model_type": "builtin", "objects": ["cat", "dog", "bus"], "lora_scale": 0.7}
+    config = fields | sizes | write_frozen_parts(folder, seed)
+    (folder / "config.json").write_text(json.dumps(config))
+    shapes = {"head.context.weight": (24, 32)}
+    layers = {"head.patch": (24, 32), "head.local": (3, 24), "head.whole": (3, 32)}
+    for name, shape in (layers | {"projector": (48, 35)}).items():
+        shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
+    matrices = {f"self_attn.{part}_proj": (48, 48) for part in "qkvo"}
+    matrices |= {"mlp.up_proj": (192, 48), "mlp.down_proj": (48, 192)}
+    for layer, (name, (outputs, inputs)) in itertools.product(range(3), matrices.items()):
+        stem = f"model.layers.{layer}.{name}.lora_"
+        shapes |= {f"{stem}A.weight": (3, inputs), f"{stem}B.weight": (outputs, 3)}
+    rng = np.random.default_rng(seed)
+    tensors = {name: rng.normal(0, 0.2, shape).astype(np.float16) for name, shape in shapes.items()}
+    safetensors.numpy.save_file(tensors, folder / "model.safetensors")
+    return folder
+
+
 def write_checkpoint(folder, family, *, shared=None, seed=0, text=None, **changes):
     """With `shared`, the checkpoint has the family's real tokenizer and template."""
     folder.mkdir(parents=True, exist_ok=True)
+    if family == "gpt2":
+        return write_gpt2(folder, seed, **changes)
+    if family == "builtin":
+        return write_builtin(folder, seed)
     if shared is None:
         _write_own_tokenizer(folder, family)
     else:

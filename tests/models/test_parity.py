@@ -6,80 +6,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 
 import rolebreak_jax as rb
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.engine import turns
-from rolebreak_jax.engine.decoding import decode
-from rolebreak_jax.engine.forcing import force
-from rolebreak_jax.engine.packing import pack
-from rolebreak_jax.engine.tracing import make_request
 from rolebreak_jax.models import devices
 from rolebreak_jax.models.nn import attention, decoder_config, fused, kernels, rotary
 from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.models.towers import vision
 from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
-
-QUESTIONS = ["Is there a dog in the image?", "Is there a dining table in the image?", "Describe."]
-RESPONSES = ["Yes", "No", "Yes, a man rides a red bus.", "Yes, a cat."]
-PASSAGES = ["a dog, a bus.", "two chairs and a dining table, " * 6, "cat"]
-
-
-def evidence_for(family):
-    if family in VISUAL:
-        return [picture(0, 300, 280), picture(1, 70, 200), picture(2, 130, 60)]
-    return PASSAGES
+from tests.models.parity import (
+    QUESTIONS,
+    RESPONSES,
+    assert_matches,
+    check_forced,
+    check_generated,
+    evidence_for,
+)
 
 
-def assert_matches(reference, image, prompt, trace):
-    allocations, logprobs = reference.read(image, prompt, trace.token_ids, trace.sources)
-    ids = trace.token_ids[trace.sources == 3]
-    assert len(ids) > 0
-    np.testing.assert_allclose(trace.allocations, allocations, atol=1e-4, rtol=0)
-    np.testing.assert_allclose(trace.logprobs, logprobs[range(len(ids)), ids], atol=1e-3, rtol=0)
-
-
-def check_forced(model, images, responses=RESPONSES):
-    """All of several images' questions and answers in one batch, against one pass each."""
-    family, reference = model.family, Reference(model.family)
-    packs, image_of = [], {}
-    for image in images:
-        evidence = family.prepare(image)
-        asked = [turns.ask(family, evidence, question) for question in QUESTIONS]
-        answered = [turns.answer(family, turn, text) for turn in asked for text in responses]
-        packs += pack(family, evidence, answered)
-        image_of |= dict.fromkeys(answered, image)
-    traces = dict(force(model, packs))
-    assert traces.keys() == image_of.keys()
-    for turn, trace in traces.items():
-        assert_matches(reference, image_of[turn], turn.question, trace)
-
-
-def check_generated(model, images):
-    """Prompts of unequal lengths in one batch, against transformers' `generate` on each."""
-    reference = Reference(model.family)
-    requests = [make_request(model, *pair) for pair in zip(images, QUESTIONS, strict=True)]
-    traces = dict(decode(model, requests, 9))
-    for image, (_, turn) in zip(images, requests, strict=True):
-        trace, stops = traces[turn], model.family.stop_ids
-        assert_matches(reference, image, turn.question, trace)
-        inputs = reference.inputs(image, turn.question, turn.prompt.ids)
-        with torch.no_grad():
-            theirs = reference.network.generate(
-                **inputs, max_new_tokens=9, do_sample=False, eos_token_id=list(stops)
-            )[0, len(turn.prompt.ids) :].tolist()
-        if "###" not in model.family.tokenizer.text(theirs) or not model.family.stop_text:
-            assert trace.token_ids[trace.sources == 3].tolist() == [
-                t for t in theirs if t not in stops
-            ]
-
-
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, "gpt2", "builtin"])
 def test_forced_responses_on_a_shared_prefix(model, family):
     check_forced(model(family), evidence_for(family))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, "gpt2", "builtin"])
 def test_batched_greedy_decoding(model, family):
     check_generated(model(family), evidence_for(family))
 
@@ -230,6 +180,16 @@ def test_a_broken_port_is_caught(model, monkeypatch, recompiling, fault):
     trace = rb.trace(port, image, "Describe.", "A cat.")
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_matches(Reference(port.family), image, "Describe.", trace)
+
+
+def test_resampling_positions_by_another_cubic_is_caught(model, monkeypatch, recompiling):
+    def as_jax_does(old, new):
+        return jax.image.resize(jnp.eye(old), (new, old), "cubic", antialias=False)
+
+    monkeypatch.setattr(vision, "_bicubic_weights", as_jax_does)
+    trace = rb.trace(model("builtin"), picture(0), "Describe.", "A cat.")
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_matches(Reference(model("builtin").family), picture(0), "Describe.", trace)
 
 
 @pytest.mark.parametrize("family", ["llava", "qwen3_5", "instructblip"])

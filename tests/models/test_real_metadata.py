@@ -106,7 +106,7 @@ def test_names_shapes_and_feature_sizes(shared, real, name):
         extension = network.decoder.extend(
             cache, new, None, Tree.chain(1, 1), None, ("allocations",)
         )
-        return extension.channels["allocations"]
+        return extension.statistics.allocations
 
     _, _, layers, heads, sources = jax.eval_shape(allocations, family.network, inputs, tokens).shape
     assert (3 * layers * heads, sources) == (features, 4)

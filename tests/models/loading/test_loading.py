@@ -194,7 +194,7 @@ def test_a_hub_id_is_read_from_the_hubs_cache(model, checkpoint, tmp_path, monke
     identity = rb.load_model("someone/small-llava").identity
     assert identity == model("llava").identity | {"name": "someone/small-llava"}
     with pytest.raises(
-        RoleBreakError, match="someone/else is not a folder, and could not be fetched"
+        RoleBreakError, match="someone/else is not a folder and is not in the hub's cache"
     ):
         rb.load_model("someone/else")
 
