@@ -1,7 +1,6 @@
 """Trains the model: an object head on the frozen tower, then a projector and an adapter."""
 
 import dataclasses
-import functools
 import hashlib
 import random
 from collections.abc import Iterator, Sequence
@@ -72,8 +71,8 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
         recipe.head,
         workdir / "object_head.safetensors",
     )
-    describe = jax.jit(lambda head, batch: head.describe(batch.astype(jnp.float32)))
-    described = object_head.in_batches(functools.partial(describe, head), features)
+    describe = jax.jit(lambda head, image: head.describe(image[None].astype(jnp.float32))[0])
+    described = np.stack([describe(head, image) for image in features])
 
     def loss(
         trained: tuple[Linear, lora.Adapter], frozen: Decoder, batch: DialogueRow

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -15,7 +14,7 @@ from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.models.towers.object_encoder import ObjectHead
 from rolebreak_jax.models.towers.vision import DinoTower
 
-_IMAGES_PER_FILE, _IMAGES_PER_BATCH = 256, 4
+_IMAGES_PER_FILE = 256
 # Present objects count for more, so that the head's even odds lie near the point at which a
 # balanced question is best answered Yes.
 _WEIGHT_OF_PRESENT = 4.0
@@ -26,26 +25,18 @@ def tower_features(
     tower: DinoTower, pixels: Callable[[str], np.ndarray], names: Sequence[str], folder: Path
 ) -> list[np.ndarray]:
     """Each image's features [1 + patches, D], computed once and then mapped from `folder`."""
-    run, features = jax.jit(lambda tower, batch: tower(batch).astype(jnp.float16)), []
-    with ThreadPoolExecutor(2) as pool, progress.bar("Encoding", len(names), "images") as advance:
+    run, features = jax.jit(lambda tower, image: tower(image[None])[0].astype(jnp.float16)), []
+    with progress.bar("Encoding the photographs", len(names), "images") as advance:
         for start in range(0, len(names), _IMAGES_PER_FILE):
             path, chosen = folder / f"{start:07d}.npy", names[start : start + _IMAGES_PER_FILE]
             if not path.exists():
-                values = in_batches(lambda batch: run(tower, batch), list(pool.map(pixels, chosen)))
+                # One image at a time stays in a CPU's cache, and is faster than a batch.
+                values = np.stack([run(tower, pixels(name)) for name in chosen])
                 with storage.writing(path) as file:
                     np.save(file, values)
             features += list(np.load(path, mmap_mode="r"))
             advance(len(chosen))
     return features
-
-
-def in_batches(
-    function: Callable[[np.ndarray], jax.Array], rows: Sequence[np.ndarray]
-) -> np.ndarray:
-    """Applies a compiled function to batches of one size. The last batch is filled by wrapping."""
-    batches = np.arange(len(rows) + -len(rows) % _IMAGES_PER_BATCH).reshape(-1, _IMAGES_PER_BATCH)
-    results = [np.asarray(function(np.stack([rows[i % len(rows)] for i in b]))) for b in batches]
-    return np.concatenate(results)[: len(rows)]
 
 
 def cell_labels(photograph: Photograph, objects: Sequence[str], cells_across: int) -> np.ndarray:
