@@ -1,4 +1,4 @@
-"""The demo: the ordinary steps, on the built-in model and on scenes that it has never seen."""
+"""The demo: the ordinary steps, on a tiny model and on drawn scenes that it has never seen."""
 
 import importlib.resources
 
@@ -13,6 +13,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.extraction.features import load_features
 from rolebreak_jax.method import load_probe
+from rolebreak_jax.report.analysis_tables import show_analysis
 from rolebreak_jax.report.result_tables import show_results
 from rolebreak_jax.report.terminal import say, show_detection
 
@@ -46,6 +47,8 @@ def walk_through(
         pipeline.train(config)
         show_results(pipeline.evaluate(config))
     _show_caption(config)
+    say(("\nThe paper's findings, tested on these captions", "bold"))
+    show_analysis(pipeline.analyze(config), config.workdir)
 
 
 def _show_caption(config: ConfigDict) -> None:

@@ -57,6 +57,12 @@ class Teacher:
         if present and absent:
             yield from self._questions(present, absent, rng)
 
+    def phrases(self, photographs: Sequence[Photograph]) -> Iterator[str]:
+        """Texts that between them hold every word of every response."""
+        yield from ("Yes", "No", "I can also see a, an and.", *self._counts)
+        for photograph in photographs:
+            yield from self.usable_captions(photograph)
+
     def usable_captions(self, photograph: Photograph) -> list[str]:
         """The captions as whole sentences, less those that name an object twice."""
         return [

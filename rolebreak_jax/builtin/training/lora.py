@@ -34,15 +34,20 @@ def new_adapter(decoder: Decoder, rank: int, rng: np.random.Generator) -> Adapte
     return adapter
 
 
-def adapted(decoder: Decoder, adapter: Adapter, scale: float, dtype: str) -> Decoder:
-    """A copy of the float32 decoder that applies the adapter. Its large products are in `dtype`."""
+def adapted(
+    decoder: Decoder, adapter: Adapter, scale: float, vocabulary: np.ndarray, dtype: str
+) -> Decoder:
+    """A copy of the float32 decoder that applies the adapter.
+
+    It gives logits only for the token ids in `vocabulary`, and its large products are in `dtype`.
+    """
     decoder = jax.tree.map(lambda leaf: leaf, decoder)
     for name, linear in list(_matrices(decoder)):
         owner, attribute = name.split(".")
         down, up = adapter[name]
         layer = _FrozenLinear(linear.weight, linear.bias, (down, scale * up), dtype)
         setattr(getattr(decoder.layers[0], owner), attribute, layer)
-    head: Any = _FrozenLinear(nnx.Param(decoder.embed_tokens.weight.get_value()), None, None, dtype)
+    head: Any = _FrozenLinear(nnx.Param(decoder.embed_tokens(vocabulary)), None, None, dtype)
     decoder.lm_head = nnx.data(head)
     return decoder
 

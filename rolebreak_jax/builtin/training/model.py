@@ -25,11 +25,13 @@ from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import checkpoint_naming, read_family
 from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.layers import Linear
+from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.models.towers.object_encoder import ObjectEncoder, ObjectHead
 from rolebreak_jax.training.dialogues import DialogueRow, Packer, dialogue_loss
 from rolebreak_jax.training.loop import Stage, fit, initialised
 
 _ROW_LENGTH, _TARGETS = 128, 56
+_COMMON_TOKENS = 3000  # GPT-2 numbers its tokens roughly by how common they are.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ class Recipe:
     lora_rank: int = 32
     lora_scale: float = 2.0
     head: Stage = Stage(name="object head", steps=1000, batch_size=32, learning_rate=3e-3)
-    adapter: Stage = Stage(name="adapter", steps=1500, batch_size=8, learning_rate=3e-3)
+    adapter: Stage = Stage(name="adapter", steps=1200, batch_size=5, learning_rate=3e-3)
     dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
     seed: int = 0
 
@@ -78,9 +80,12 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
         trained: tuple[Linear, lora.Adapter], frozen: Decoder, batch: DialogueRow
     ) -> jax.Array:
         projector, adapter = trained
-        decoder = lora.adapted(frozen, adapter, recipe.lora_scale, recipe.dtype)
+        decoder = lora.adapted(frozen, adapter, recipe.lora_scale, vocabulary, recipe.dtype)
+        places = jnp.searchsorted(vocabulary, batch.targets)
+        batch = dataclasses.replace(batch, targets=jnp.where(batch.targets == NONE, NONE, places))
         return dialogue_loss(decoder, projector(batch.inputs["described"]), batch)
 
+    vocabulary = _vocabulary(family, photographs)
     decoder = _frozen(family, "float32").decoder
     first = _first_projector(family, decoder), lora.new_adapter(decoder, recipe.lora_rank, rng)
     rows = _dialogue_rows(family, photographs, described, recipe.seed)
@@ -136,6 +141,17 @@ def _first_projector(family: Any, decoder: Decoder) -> Linear:
     return jax.tree.unflatten(
         jax.tree.structure(projector), [jnp.asarray(table.mean(0)), jnp.asarray(weight)]
     )
+
+
+def _vocabulary(family: Family, photographs: Sequence[Photograph]) -> np.ndarray:
+    """The sorted ids of the tokens that a response can hold, and of the most common others.
+
+    Logits for these alone take a quarter off the cost of a step.
+    """
+    ids = {*range(min(_COMMON_TOKENS, family.decoder_config.vocabulary)), *family.stop_ids}
+    for text in Teacher(photographs).phrases(photographs):
+        ids.update(family.tokenizer.encode(f" {text}")[0])
+    return np.array(sorted(ids))
 
 
 def _dialogue_rows(

@@ -1,0 +1,85 @@
+"""The photograph model and its shipped probes, measured on photographs that neither has seen.
+
+It reads the workdirs of `rolebreak run --config=builtin_coco` and `builtin_pope`.
+"""
+
+import collections
+from collections.abc import Sequence
+
+import numpy as np
+from absl import app, flags
+from sklearn.metrics import roc_auc_score
+
+import rolebreak_jax as rb
+from benchmarks.common import report
+from rolebreak_jax.experiments.answers import own_answers
+from rolebreak_jax.extraction.features import Features
+from rolebreak_jax.method.compatibility import check_compatible
+
+CAPTIONS = flags.DEFINE_string("captions", None, "The workdir of builtin_coco.", required=True)
+ANSWERS = flags.DEFINE_string("answers", None, "The workdir of builtin_pope.", required=True)
+MODEL = flags.DEFINE_string("model", "builtin", "The folder that holds both probes.")
+
+
+def rate_with_interval(hits: np.ndarray, images: np.ndarray) -> list[float]:
+    """The mean of `hits`, then its 95% interval from resampling the images."""
+    _, image = np.unique(images, return_inverse=True)
+    sums, counts = np.bincount(image, hits), np.bincount(image)
+    draws = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
+    interval = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
+    return np.round([hits.mean(), *interval], 4).tolist()
+
+
+def measure_probe(name: str, features: Features, parts: dict[str, np.ndarray]) -> None:
+    probe = rb.load_probe(f"{MODEL.value}/{name}")
+    check_compatible(probe, features.manifest.model, features.manifest.prompt)
+    probabilities = np.asarray(rb.predict(probe, features.allocations, calibrated=True))
+    flagged, labels, images = probabilities > probe.threshold, features.labels, features.image_ids
+    for part, rows in parts.items():
+        right, wrong = rows & (labels == 0), rows & (labels == 1)
+        report(
+            probe=name,
+            rows=part,
+            count=int(rows.sum()),
+            auroc=roc_auc_score(labels[rows], probabilities[rows]),
+            logprob_auroc=roc_auc_score(labels[rows], -features.logprobs[rows]),
+            false_alarms=rate_with_interval(flagged[right], images[right]),
+            caught=rate_with_interval(flagged[wrong], images[wrong]),
+            right_flags=float(labels[rows & flagged].mean()),
+        )
+
+
+def measure_captions(features: Features) -> None:
+    named = collections.defaultdict(set)
+    for example, category in zip(features.example_ids, features.categories, strict=True):
+        named[example].add(category)
+    truths = {id: set(response.objects or ()) for id, response in features.responses.items()}
+    found = sum(len(named[id] & truth) for id, truth in truths.items())
+    report(
+        captions=len(truths),
+        mentions=len(features),
+        chair_i=float(features.labels.mean()),
+        recall=found / sum(map(len, truths.values())),
+        repeated_mentions=float(np.mean(features.repeats > 0)),
+        distinct_captions=len({response.text for response in features.responses.values()}),
+    )
+    everything = np.ones(len(features), bool)
+    measure_probe("captions", features, {"all": everything, "first": features.repeats == 0})
+
+
+def measure_answers(features: Features) -> None:
+    own = own_answers(features)
+    for subset in dict.fromkeys(features.subsets.tolist()):
+        rows = own & (features.subsets == subset)
+        report(subset=subset, questions=int(rows.sum()), accuracy=1 - features.labels[rows].mean())
+    report(accuracy=rate_with_interval(1 - features.labels[own], features.image_ids[own]))
+    measure_probe("answers", features, {"forced": np.ones(len(features), bool), "own": own})
+
+
+def main(_: Sequence[str]) -> None:
+    measure_captions(rb.load_features(CAPTIONS.value))
+    measure_answers(rb.load_features(ANSWERS.value))
+
+
+if __name__ == "__main__":
+    app.run(main)
