@@ -21,7 +21,8 @@ from rolebreak_jax.models.nn.precision import project, unpack
 ModuleT = TypeVar("ModuleT", bound=nnx.Module)
 
 _ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "gelu": functools.partial(jax.nn.gelu, approximate=False),
+    # `jax.nn.gelu` goes through erfc, which on a CPU costs a fifth of a small tower's time.
+    "gelu": lambda x: x * (1 + jax.lax.erf(x * 0.5**0.5)) / 2,
     "gelu_new": functools.partial(jax.nn.gelu, approximate=True),
     "gelu_pytorch_tanh": functools.partial(jax.nn.gelu, approximate=True),
     "quick_gelu": lambda x: x * jax.nn.sigmoid(1.702 * x),
