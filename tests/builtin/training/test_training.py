@@ -1,0 +1,104 @@
+"""The whole trainer, on small random frozen parts and the demo's drawn scenes."""
+
+import dataclasses
+import random
+
+import jax
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import rolebreak_jax as rb
+from rolebreak_jax.builtin.training import lora, model
+from rolebreak_jax.builtin.training.dialogues import Teacher
+from rolebreak_jax.builtin.training.probes import hold_back
+from rolebreak_jax.data.benchmarks.coco import read_photographs
+from rolebreak_jax.data.formats.evidence import Images
+from rolebreak_jax.demo.datasets import write_datasets
+from rolebreak_jax.training import loop
+from rolebreak_jax.training.dialogues import Packer, dialogue_loss
+from tests.models.checkpoints import picture, write_frozen_parts
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    root = tmp_path_factory.mktemp("training")
+    files = write_datasets(root / "data", questions=2, captions=120)
+    own, held_back = hold_back(read_photographs(files.annotations["coco"]), 0)
+    recipe = model.Recipe(
+        **write_frozen_parts(root),
+        image_size=56,
+        cells_across=2,
+        head_width=16,
+        lora_rank=4,
+        head=loop.Stage(name="head", steps=25, batch_size=8, learning_rate=1e-2),
+        adapter=loop.Stage(name="adapter", steps=30, batch_size=2, learning_rate=3e-2),
+        dtype="float32",
+    )
+    arguments = own, Images(files.images), root / "work", recipe
+    return model.train(*arguments), arguments, held_back, files.images
+
+
+def test_the_model_learns_to_answer(run):
+    folder, (own, images, *_), *_ = run
+    trace = rb.trace(rb.load_model(folder), images(own[0].name), "Is there a dog?", "Yes")
+    assert trace.logprobs.mean() > 2 - np.log(400)
+
+
+def test_an_interrupted_run_ends_with_the_same_weights(run, tmp_path, monkeypatch):
+    folder, (own, images, _, recipe), *_ = run
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(loop, "_STEPS_BETWEEN_SAVES", 20)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(model, "_save", interrupt)
+        model.train(own, images, tmp_path, recipe)
+    assert safetensors.numpy.load_file(tmp_path / "adapter.safetensors")["0"] == 20
+    resumed = model.train(own, None, tmp_path, recipe)  # No image is read again.
+    assert (resumed / "model.safetensors").read_bytes() == (
+        folder / "model.safetensors"
+    ).read_bytes()
+
+
+def test_a_workdir_of_another_run_is_refused(run, tmp_path):
+    _, (own, images, workdir, recipe), *_ = run
+    with pytest.raises(rb.RoleBreakError, match=r"other settings \(seed, photographs\)"):
+        model.train(own[1:], images, workdir, dataclasses.replace(recipe, seed=1))
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(rb.RoleBreakError, match="holds other files"):
+        model.train(own, images, tmp_path, recipe)
+
+
+def test_the_probes_photographs_are_kept_from_the_model(run):
+    _, (own, *_), held_back, _ = run
+    assert (len(own), len(held_back)) == (96, 24)
+    assert not {p.id for p in own} & {p.id for p in held_back}
+
+
+def test_the_training_loss_and_gradient_are_those_of_the_merged_adapter(run):
+    folder, (own, *_), *_ = run
+    trained = rb.load_model(folder)
+    family, decoder, rng = trained.family, trained.network.decoder, np.random.default_rng(0)
+    adapter = jax.tree.map(
+        lambda a: rng.normal(0, 0.1, a.shape).astype(np.float32), lora.new_adapter(decoder, 3, rng)
+    )
+    dialogues = Teacher(own).dialogues(own[0], random.Random(0))
+    row = Packer(family, 128, 56).pack(family.prepare(picture(0)), dialogues)
+    batch, image = jax.tree.map(lambda a: a[None], row), rng.normal(size=(1, 5, 48))
+
+    def beside(adapter):
+        return dialogue_loss(
+            lora.adapted(decoder, adapter, 2.0, np.arange(400), "float32"), image, batch
+        )
+
+    def merged(adapter):
+        copy = jax.tree.map(lambda leaf: leaf, decoder)
+        for name, linear in lora._matrices(copy):
+            down, up = adapter[name]
+            linear.weight = linear.weight.replace(linear.weight.get_value() + 2.0 * up @ down)
+        return dialogue_loss(copy, image, batch)
+
+    ours, theirs = (jax.jit(jax.value_and_grad(loss))(adapter) for loss in (beside, merged))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), ours, theirs)
