@@ -21,7 +21,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 pytest_plugins = ["tests.quick"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-_SMALL_MODELS = ("models", "engine", "extraction")
+_SMALL_MODELS = ("models", "engine", "extraction", "training")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -35,7 +35,7 @@ def _quick_compiling(request):
     """The small models' tests spend their time compiling, and run for an instant."""
     import jax
 
-    quick = request.path.relative_to(Path(__file__).parent).parts[0] in _SMALL_MODELS
+    quick = not set(request.path.relative_to(Path(__file__).parent).parts).isdisjoint(_SMALL_MODELS)
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
 

@@ -28,7 +28,7 @@ from rolebreak_jax.models.nn.layers import Linear
 from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.models.towers.object_encoder import ObjectEncoder, ObjectHead
 from rolebreak_jax.training.dialogues import DialogueRow, Packer, dialogue_loss
-from rolebreak_jax.training.loop import Stage, fit, initialised
+from rolebreak_jax.training.loop import Stage, fit
 
 _ROW_LENGTH, _TARGETS = 128, 56
 _COMMON_TOKENS = 3000  # GPT-2 numbers its tokens roughly by how common they are.
@@ -67,7 +67,7 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
     labels = [object_head.cell_labels(p, objects, recipe.cells_across) for p in photographs]
     *_, head = fit(
         object_head.head_loss,
-        initialised(encoder.head, rng),
+        object_head.first_head(encoder.head, rng),
         None,
         object_head.head_rows(features, labels, recipe.seed),
         recipe.head,

@@ -13,6 +13,7 @@ from rolebreak_jax import progress, storage
 from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.models.towers.object_encoder import ObjectHead
 from rolebreak_jax.models.towers.vision import DinoTower
+from rolebreak_jax.training.loop import initialised
 
 _IMAGES_PER_FILE = 256
 # Present objects count for more, so that the head's even odds lie near the point at which a
@@ -53,6 +54,14 @@ def cell_labels(photograph: Photograph, objects: Sequence[str], cells_across: in
         inside[overlaps.argmax()] = True
         labels[:, objects.index(box.category)] |= np.r_[True, inside]
     return labels
+
+
+def first_head(head: ObjectHead, rng: np.random.Generator) -> ObjectHead:
+    """It starts by saying that every object is unlikely, as most are."""
+    head = initialised(head, rng)
+    assert head.local.bias is not None
+    head.local.bias.set_value(head.local.bias.get_value() - 5)
+    return head
 
 
 def head_rows(
