@@ -18,9 +18,10 @@ from rolebreak_jax.models.padding import pad_to, power_of_two
 ItemT = TypeVar("ItemT")
 
 _LARGEST_BATCH = 64
-# Matrix products are at full speed long before this many tokens; more would only add padding.
+# The most tokens in a batch of forced responses. Matrix products reach full speed well below this,
+# so a larger batch would only add padding.
 _FORCED_TOKENS = 4096
-_MOST_ON_A_CPU = 8 << 30  # Its memory is shared with everything else.
+_MOST_ON_A_CPU = 8 << 30  # In bytes. A CPU shares its memory with every other process.
 
 
 def channel_shapes(model: Model) -> dict[str, list[int]]:
@@ -33,7 +34,7 @@ def channel_shapes(model: Model) -> dict[str, list[int]]:
 
 
 def automatic_batch_size(model: Model, tokens: int, channels: Sequence[str], forced: bool) -> int:
-    """Images for each group of devices: a power of two that fits its memory."""
+    """Chooses the number of sequences for each group of devices: a power of two that fits."""
     family, devices, shapes = model.family, model.devices, channel_shapes(model)
     free = devices.capacity() - memory.weight_bytes(family, model.dtype, devices.slices)
     budget = min(free // 2, _MOST_ON_A_CPU) if devices.on_cpu else free * 3 // 4
@@ -55,7 +56,19 @@ def batches(
     forced: bool,
     batch_size: int | None,
 ) -> Iterator[tuple[list[int], int]]:
-    """Yields the indices of items of like size, and the width of their batch over all devices."""
+    """Groups items of similar size into batches, starting with the largest.
+
+    Args:
+      model: The model that will run them.
+      sizes: Each item's number of tokens.
+      channels: What will be measured, which affects the memory needed.
+      forced: Whether the responses are given, as opposed to generated.
+      batch_size: The items for each group of devices. None chooses it from the memory.
+
+    Yields:
+      The indices of a batch's items, and the batch's size over all devices. The last batch may have
+      fewer items than that, and `fill` pads it.
+    """
     waiting, devices = sorted(range(len(sizes)), key=lambda i: -sizes[i]), len(model.devices)
     if batch_size is not None and batch_size < 1:
         raise RoleBreakError(f"batch_size must be at least 1, not {batch_size}.")
@@ -70,7 +83,7 @@ def batches(
 
 
 def fill(items: Sequence[ItemT], width: int) -> list[ItemT]:
-    """Repeats the last item, whose extra results are dropped, to keep a batch's shape."""
+    """Pads a batch to `width` items by repeating the last. The caller drops the extra results."""
     return [*items, *[items[-1]] * (width - len(items))]
 
 
@@ -89,7 +102,7 @@ def pad_tokens(tokens: Tokens, length: int) -> Tokens:
 
 
 def stack(model: Model, items: Sequence[Any]) -> Any:
-    """Pytrees of arrays -> one of [devices, B, ...]. Smaller arrays are extended with zeros."""
+    """Stacks pytrees of arrays into one pytree of [devices, B, ...], padding arrays with zeros."""
 
     def join(*leaves: Any) -> np.ndarray:
         arrays = [np.asarray(leaf) for leaf in leaves]
@@ -102,7 +115,7 @@ def stack(model: Model, items: Sequence[Any]) -> Any:
 
 
 def fetch(readings: programs.Readings) -> dict[str, np.ndarray]:
-    """[devices, B, ...] on the devices -> [devices * B, ...] on the host."""
+    """Copies readings [devices, B, ...] to the host, as [devices * B, ...]."""
     return {k: v.reshape(-1, *v.shape[2:]) for k, v in jax.device_get(readings).items()}
 
 
@@ -113,7 +126,18 @@ def run_prefixes(
     length: int,
     capacity: int,
 ) -> tuple[Cache, jax.Array | None]:
-    """The cache after each prefix, and the encoded images."""
+    """Encodes a batch's images and runs its prefixes.
+
+    Args:
+      model: The model to run.
+      inputs: The encoder's inputs for each sequence.
+      prefixes: Each sequence's first tokens, which are not measured.
+      length: The length to which the prefixes are padded.
+      capacity: The number of slots in the cache.
+
+    Returns:
+      The cache after the prefixes, and the encoded images, which are None for a text model.
+    """
     run, network, evidence = model.devices.run, model.network, None
     if network.encoder is not None:
         evidence = run(programs.encode, network, None, stack(model, inputs))

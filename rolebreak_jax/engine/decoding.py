@@ -1,4 +1,8 @@
-"""Batched greedy decoding that measures each token as it feeds it, with no second pass."""
+"""Generates greedy responses in batches.
+
+Each token is measured in the step that feeds it to the model, so no second pass is needed. A
+response can be rewound: its last tokens are taken back, and the model must choose another token.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +21,8 @@ from rolebreak_jax.models.padding import bucket, pad_to
 
 Request = tuple[Evidence, Turn]
 
-# Tokens that are taken back keep their cache slots, hidden. This many are set aside for a rewind.
+# Tokens that are taken back are masked, but keep their cache slots. The cache therefore has this
+# many spare slots for each rewind that is allowed.
 _SLOTS_PER_REWIND = 16
 
 
@@ -27,19 +32,23 @@ class Draft:
 
     turn: Turn
     limit: int
-    rewinds: int  # How many are left.
-    ids: list[int] = dataclasses.field(default_factory=list)  # The last may not be fed yet.
+    rewinds: int  # How many more times it may be rewound.
+    # The tokens chosen so far. The last one may not have been fed to the model yet.
+    ids: list[int] = dataclasses.field(default_factory=list)
     logprobs: list[float] = dataclasses.field(default_factory=list)
-    # For the prompt's last token, then each token fed: its cache slot, and that step's arrays.
+    # One entry for the prompt's last token, and one for each response token that has been fed: the
+    # token's cache slot, and the whole batch's readings at that step.
     steps: list[tuple[int, dict[str, np.ndarray]]] = dataclasses.field(default_factory=list)
-    forbidden: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # By position.
-    resumes_at: int = 0  # Steps started before a rewind, at lower slots, are void.
+    # For each position in the response, the tokens that were taken back there.
+    forbidden: dict[int, list[int]] = dataclasses.field(default_factory=dict)
+    # The first slot after the latest rewind. Results of steps at lower slots are ignored.
+    resumes_at: int = 0
     done: bool = False
     truncated: bool = False  # Whether the limit ended it, where the model would have gone on.
 
 
 class Decoding:
-    """One batch. Call `advance` until it is `finished`."""
+    """Generates the responses of one batch. Call `advance` until it is `finished`."""
 
     def __init__(
         self,
@@ -50,7 +59,16 @@ class Decoding:
         width: int | None = None,
         rewinds: int = 0,
     ):
-        """The batch is filled up to `width` rows, a multiple of the number of devices."""
+        """Runs the prompts, up to their last token.
+
+        Args:
+          model: The model to run.
+          requests: Each image or passage, with a turn that has no response yet.
+          max_new_tokens: The most tokens in a response.
+          channels: What to measure beside the allocations.
+          width: The size to which the batch is padded, a multiple of the number of device groups.
+          rewinds: How many times each response may be rewound.
+        """
         if max_new_tokens < 1:
             raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
         self._model, self._channels, family = model, ("allocations", *channels), model.family
@@ -61,7 +79,8 @@ class Decoding:
         self._width = width or len(requests) + -len(requests) % len(model.devices)
         filled = batching.fill(requests, self._width)
         prompts = [turn.prompt for _, turn in filled]
-        # The first step feeds the prompt's last token, so one program makes every prediction.
+        # The prompt's last token is left for the first step, so that the same program predicts
+        # every token of the response, including the first.
         self._first_slot = self._slot = bucket(max(len(prompt.ids) for prompt in prompts) - 1)
         slots = max(draft.limit for draft in self.drafts) + 2 + rewinds * _SLOTS_PER_REWIND
         self._last_slot = self._slot + slots - 1
@@ -90,6 +109,7 @@ class Decoding:
             self.advance()
 
     def advance(self) -> None:
+        """Takes one decoding step for every response that is not done."""
         (slot, running), self._running = self._running or self._start_step(), None
         # The next step starts before this one's results are read, so the devices never wait.
         if any(not draft.done and len(draft.ids) < draft.limit for draft in self.drafts):
@@ -109,7 +129,7 @@ class Decoding:
                 self._stop_at_text(draft)
 
     def trace(self, index: int) -> Trace:
-        """One response, as far as it has been fed."""
+        """Returns the trace of one response, up to the last token that the model has read."""
         draft = self.drafts[index]
         steps, count = [step for _, step in draft.steps], len(draft.steps) - 1
         measured = {name: np.stack([step[name][index] for step in steps]) for name in steps[0]}
@@ -121,7 +141,11 @@ class Decoding:
         return draft.rewinds > 0 and self._slot + draft.limit - position <= self._last_slot
 
     def rewind(self, positions: Mapping[int, int]) -> None:
-        """Takes each named response back to a position, where its token is then forbidden."""
+        """Takes back the tokens of some responses, from a position on.
+
+        `positions` maps a response's index to that position. The token that stood there may not be
+        chosen there again.
+        """
         any_prompt = self.drafts[0].turn.prompt
         cursors, cuts = [self._cursor(any_prompt, [])] * self._width, [NONE] * self._width
         replays = [batching.cut(any_prompt, slice(0))] * self._width
@@ -129,7 +153,7 @@ class Decoding:
             draft = self.drafts[index]
             refused = [*draft.forbidden.get(position, []), draft.ids[position]]
             draft.forbidden[position] = refused
-            # The token before it is fed again, to predict once more.
+            # The token before the position is fed again, so that the model predicts anew.
             cuts[index] = draft.steps[position][0]
             del draft.ids[position:], draft.logprobs[position:], draft.steps[position:]
             draft.rewinds, draft.resumes_at, draft.done = draft.rewinds - 1, self._slot, False
@@ -152,7 +176,7 @@ class Decoding:
         )
 
     def _cursor(self, tokens: Tokens, forbidden: list[int]) -> programs.Cursor:
-        """Feeds the last of `tokens` next."""
+        """Returns a cursor that feeds the last of `tokens` in the next step."""
         refused = pad_to(np.array(forbidden, int), [max(self._rewinds, 1)], NONE)
         return programs.Cursor(
             tokens.ids[-1], tokens.sources[-1], tokens.positions[-1, 0], self._slot, refused
@@ -167,7 +191,10 @@ class Decoding:
         return self._slot - 1, readings
 
     def _stop_at_text(self, draft: Draft) -> None:
-        """Ends a response before its family's stop string, which has several spellings."""
+        """Ends a response just before its family's stop string, if that has appeared.
+
+        The text is searched, not the ids, because the string can be tokenised in several ways.
+        """
         stop, tokenizer = self._model.family.stop_text, self._model.family.tokenizer
         if stop and stop in tokenizer.text(draft.ids[-len(stop) :]):
             text, offsets = tokenizer.decode(draft.ids)
@@ -177,7 +204,7 @@ class Decoding:
 
 
 def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
-    """The most tokens that the prompt and its response can come to."""
+    """Returns the greatest possible length of the prompt and its response together, in tokens."""
     return min(len(turn.prompt.ids) + max_new_tokens, model.family.decoder_config.context_length)
 
 
@@ -188,7 +215,19 @@ def decode(
     channels: Sequence[str] = (),
     batch_size: int | None = None,
 ) -> Iterator[tuple[Turn, Trace]]:
-    """Every request's turn with the trace of its greedy response, in no particular order."""
+    """Generates a greedy response to each request.
+
+    Args:
+      model: The model to run.
+      requests: Each image or passage, with a turn that has no response yet.
+      max_new_tokens: The most tokens in a response.
+      channels: What to measure beside the allocations, from the names in `channels.py`.
+      batch_size: The requests for each group of devices. None chooses it from the memory.
+
+    Yields:
+      Each request's turn and its `Trace`, whose allocations are [T, L, H, 4]. They do not come in
+      the order of the requests.
+    """
     sizes = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
     for chosen, width in batching.batches(model, sizes, channels, False, batch_size):
         decoding = Decoding(model, [requests[i] for i in chosen], max_new_tokens, channels, width)

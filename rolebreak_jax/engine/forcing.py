@@ -1,4 +1,7 @@
-"""Reads given responses: one prefill for each image, and one pass over the tree of its turns."""
+"""Measures responses that are given, by making the model read them as if it had written them.
+
+Each image's prefix is run once, and all of its turns then follow in a single pass, as a tree.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,11 +23,23 @@ def force(
     channels: Sequence[str] = (),
     batch_size: int | None = None,
 ) -> Iterator[tuple[Turn, Trace]]:
-    """Every turn of the packs with its trace, in no particular order."""
+    """Measures the response of every turn in `packs`.
+
+    Args:
+      model: The model to run.
+      packs: The turns, grouped by image by `packing.pack`.
+      channels: What to measure beside the allocations, from the names in `channels.py`.
+      batch_size: The packs for each group of devices. None chooses it from the memory.
+
+    Yields:
+      Each turn and its `Trace`, whose allocations are [T, L, H, 4]. They do not come in the order
+      of the packs.
+    """
     sizes = [sum(pack.sizes) for pack in packs]
     running = None
     for chosen, width in batching.batches(model, sizes, channels, True, batch_size):
-        # The devices start on this batch before the host unpacks the last.
+        # This batch is started before the previous one's results are read, to keep the devices
+        # busy.
         batch = [packs[i] for i in chosen]
         started = batch, _start(model, batching.fill(batch, width), channels)
         if running is not None:
@@ -40,7 +55,8 @@ def _start(model: Model, packs: list[Pack], channels: Sequence[str]) -> programs
     if family.fixed_size:
         length = capacity = bucket(longest_prefix, per_doubling=64, step=8)
     else:
-        # Spare cache slots cost little, and keep the trees' programs few.
+        # The capacity is rounded more coarsely than the length. Spare slots cost little, and fewer
+        # sizes of cache mean fewer compilations of `score`.
         length, capacity = bucket(longest_prefix), bucket(longest_prefix, per_doubling=2, step=128)
     cache, evidence = batching.run_prefixes(
         model, [pack.inputs for pack in packs], [pack.prefix for pack in packs], length, capacity

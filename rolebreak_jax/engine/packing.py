@@ -13,20 +13,25 @@ from rolebreak_jax.method.sources import IMAGE
 from rolebreak_jax.models.families.family import Evidence, Family
 from rolebreak_jax.models.nn.sequence import NONE, Tokens, Tree
 
-# A tree's attention is quadratic in its size. An image with more text than this takes several
-# packs, and is encoded for each; no benchmark of the paper's has such an image.
+# The most tokens in a tree, since attention's cost is quadratic in them. An image with more text is
+# split into several packs, and is encoded once for each. None of the paper's benchmarks has one.
 _LARGEST_TREE = 2048
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Pack:
-    """A prefix and the tree that follows it, unbatched and unpadded."""
+    """Turns about one image, as their shared prefix and a tree of the tokens that follow it.
+
+    The arrays have no batch axis and no padding.
+    """
 
     inputs: dict[str, np.ndarray]  # For the encoder.
     prefix: Tokens
     branches: Branches
     turns: list[Turn]
-    paths: list[np.ndarray]  # For each turn, its rows: the last prompt token, then the response.
+    # For each turn, the indices in `branches.rows` of its last prompt token and its response's
+    # tokens.
+    paths: list[np.ndarray]
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -34,6 +39,16 @@ class Pack:
 
 
 def pack(family: Family, evidence: Evidence, turns: Sequence[Turn]) -> list[Pack]:
+    """Arranges the turns about one image for `forcing.force`.
+
+    Args:
+      family: The model's family.
+      evidence: The image or passage that all the turns are about.
+      turns: Prompts with their responses.
+
+    Returns:
+      One pack, or several if the turns have too many tokens for one tree.
+    """
     return [_pack(family, evidence, group) for group in _groups(family, turns)]
 
 
@@ -54,7 +69,7 @@ def _groups(family: Family, turns: Sequence[Turn]) -> Iterator[list[Turn]]:
 
 
 def _shareable(family: Family, prompt: Tokens) -> int:
-    """The length of the beginning that does not depend on the question."""
+    """Returns how many of a prompt's first tokens do not depend on the question."""
     image = np.flatnonzero(prompt.sources == IMAGE)
     return int(image[0] if family.reads_question else image[-1] + 1)
 
@@ -63,14 +78,17 @@ def _pack(family: Family, evidence: Evidence, turns: list[Turn]) -> Pack:
     questions = list(dict.fromkeys(turn.question for turn in turns))
     sequences = [turn.tokens() for turn in turns]
     if family.reads_question:
-        # The encoder lays one set of image tokens after another, a set for each question.
+        # The encoder returns a set of image tokens for each question, one set after another. Point
+        # each turn's slots at the set for its own question.
         for turn, tokens in zip(turns, sequences, strict=True):
             tokens.slots[tokens.slots != NONE] += questions.index(turn.question) * len(
                 evidence.cells
             )
-    # Two tokens at the end of equal beginnings are the same token if these numbers are equal.
+    # A key combines a token's slot, source and id. Two sequences can share their tokens for as long
+    # as their keys are equal.
     keys = [(t.slots + 1) << 34 | t.sources << 32 | t.ids for t in sequences]
-    # A passage's last token can merge with a question's first characters, hence the comparison.
+    # The keys are compared too, because a passage's end and a question's start can be merged into
+    # one token, which then differs between questions.
     shared = min(
         min(_shareable(family, turn.prompt), len(turn.prompt.ids) - 1, _common(keys[0], key))
         for turn, key in zip(turns, keys, strict=True)
@@ -93,9 +111,14 @@ def _pack(family: Family, evidence: Evidence, turns: list[Turn]) -> Pack:
 
 
 def _trie(keys: list[np.ndarray]) -> tuple[list[np.ndarray], Tree, list[tuple[int, int]]]:
-    """Each sequence's nodes, their tree, and where the nodes come from: (sequence, first token).
+    """Merges sequences into a tree in which they share their common beginnings.
 
-    In sorted order a sequence shares most with the one before it, and the nodes come depth first.
+    The sequences are added in sorted order. Each then shares the most with the one just before it,
+    and the nodes are created in depth-first order.
+
+    Returns:
+      The nodes of each sequence; the tree; and, in the order in which they were added, each
+      sequence's index with the position of its first token that made a new node.
     """
     paths = [np.zeros(0, int)] * len(keys)
     parents, ends = np.zeros((2, sum(map(len, keys))), int)

@@ -1,6 +1,7 @@
-"""The compiled programs: encode, prefill, score a tree, decode one step, and rewind.
+"""The functions that are compiled and run on the devices, through `Devices.run`.
 
-Each takes the network, a state from the program before it, and a batch from the host.
+Each takes three arguments first: the network, the state that an earlier program left on the
+devices, and a batch from the host. Those that a program does not need are None.
 """
 
 from typing import Any
@@ -18,29 +19,31 @@ from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens, Tree
 
 Readings = dict[str, jax.Array]
 
-# Bounds the logits in memory: 128 rows of Qwen3.5's vocabulary take 127 MB.
+# Logits are computed for this many tokens at a time. With Qwen3.5's vocabulary they take 127 MB.
 _LOGIT_ROWS = 128
 
 
 @flax.struct.dataclass
 class Branches:
-    """Every distinct token that follows a prefix."""
+    """The distinct tokens that follow a prefix, and which of them to measure."""
 
     tokens: Tokens
     tree: Tree
-    rows: Any  # [B, R]: the responses' tokens, and those that predict them. R is a power of two.
-    predictors: Any  # [B, R]: for each of those, the row that predicts it.
+    # [B, R]: the indices of the tokens to measure, which are the responses' tokens and the prompts'
+    # last tokens. R is a power of two.
+    rows: Any
+    predictors: Any  # [B, R]: for each row, the index in `rows` of the token that predicts it.
 
 
 @flax.struct.dataclass
 class Cursor:
-    """The token to feed next, [B] each."""
+    """The token that each sequence feeds to the model next. Arrays are [B] unless noted."""
 
     token: Any
     source: Any
     position: Any
-    slot: Any  # Where it goes in the cache: the same for all.
-    forbidden: Any  # [B, any number]: what may not follow it.
+    slot: Any  # The token's slot in the cache, which is the same for every sequence.
+    forbidden: Any  # [B, any number]: the ids that may not be chosen as the next token.
 
 
 @flax.struct.dataclass
@@ -54,7 +57,9 @@ class Rewind:
     cursor: Cursor
     cut: Any  # [B]: the first cache slot to forget, or NONE to leave the sequence alone.
     prefix_end: Any  # [B]: the first slot that the prefill did not write.
-    replay: Tokens | None  # What stays of the tokens fed since, if there are recurrent layers.
+    # The tokens that were fed after the prefill and are kept. Only a model with recurrent layers
+    # needs them.
+    replay: Tokens | None
 
 
 def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
@@ -67,7 +72,7 @@ def prefill(network: Network, evidence: jax.Array | None, tokens: Tokens, capaci
 
 
 def to_float32(_: None, cache: Cache, __: None) -> Cache:
-    """For decoding on a CPU, which copies a bfloat16 cache at every step, to read or write it."""
+    """Converts the cache to float32, since a CPU would copy a bfloat16 cache at every step."""
     layers = jax.tree.map(lambda array: unpack(array).astype(jnp.float32), cache.layers)
     return Cache(layers, cache.sources, cache.cells)
 
@@ -79,7 +84,10 @@ def score(
     channels: tuple[str, ...],
     cell_count: int,
 ) -> Readings:
-    """Measurements [B, R, ...] at the rows. `logprobs` is that of a row's own token."""
+    """Runs a tree of tokens after a cached prefix, and returns readings [B, R, ...] at its rows.
+
+    `logprobs` holds the log-probability of each row's own token, not of the token after it.
+    """
     (cache, evidence), tokens, rows = state, branches.tokens, branches.rows
     extension = network.decoder.extend(
         cache, tokens, evidence, branches.tree, rows, channels, cell_count
@@ -103,7 +111,11 @@ def score(
 def step(
     network: Network, state: DecodeState, _: None, channels: tuple[str, ...], cell_count: int
 ) -> tuple[DecodeState, Readings]:
-    """Feeds one token a sequence. Gives what to `write`, and measurements with the next token."""
+    """Feeds one token of each sequence to the model, and chooses the next.
+
+    Returns the new cache entries and cursor, which `write` stores, and the readings [B, ...]. Those
+    include the chosen token as `next_token`.
+    """
     cursor = state.cursor
     text = jnp.full((len(cursor.token), 1), NONE, jnp.int32)
     positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
@@ -128,7 +140,11 @@ def step(
 
 
 def write(_: None, cache: Cache, added: DecodeState) -> DecodeState:
-    """A program of its own: one that both read and wrote the cache would copy it at every step."""
+    """Stores a step's new entries in the cache.
+
+    This is separate from `step` because a program that both read and wrote the cache would copy all
+    of it at every step.
+    """
     return DecodeState(append(cache, added.cache, added.cursor.slot[0] - 1), added.cursor)
 
 
@@ -139,10 +155,10 @@ def recurrent(cache: Cache) -> dict[int, DeltaState]:
 def rewind(
     network: Network, state: DecodeState, batch: tuple[Rewind, dict[int, DeltaState]]
 ) -> DecodeState:
-    """Forgets some sequences' last tokens.
+    """Removes the last tokens of some sequences from the cache.
 
-    Attention forgets by masking. A recurrent state cannot, so it is rebuilt in one pass from its
-    value after the prefill.
+    For attention layers it is enough to mask those tokens. A recurrent layer's state cannot be
+    undone, so it is rebuilt in one pass, from the state after the prefill and the tokens that stay.
     """
     (wanted, origin), cache = batch, state.cache
     chosen, slots = wanted.cut != NONE, jnp.arange(cache.sources.shape[1])
@@ -175,7 +191,7 @@ def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:
 
 
 def _summarise(logprobs: jax.Array) -> Readings:
-    """Log-probabilities [..., V] -> what the baselines need of each distribution."""
+    """Reduces log-probabilities [..., V] to the statistics that the baselines use."""
     best = jnp.arange(logprobs.shape[-1]) == logprobs.argmax(-1, keepdims=True)
     second = jnp.where(best, -jnp.inf, logprobs).max(-1)
     return {

@@ -1,4 +1,4 @@
-"""One image and one prompt, for library users."""
+"""`trace` and `generate`, which run a model on a single image and prompt."""
 
 import os
 from collections.abc import Sequence
@@ -23,9 +23,20 @@ def make_request(model: Model, image: ImageLike, prompt: str) -> Request:
 
 
 def trace(model: Model, image: ImageLike, prompt: str, response: str | Sequence[int]) -> Trace:
-    """Makes the model read `response`, given as text or token ids, as its answer to `prompt`.
+    """Measures a given response, by making the model read it as its answer to `prompt`.
 
-    `image` is a PIL image or a path; for the `text` family it is the passage itself.
+    Args:
+      model: A model from `load_model`.
+      image: A PIL image or a path. For the `text` family, it is the passage itself.
+      prompt: The user's text, without the chat template or an image token.
+      response: The response, as text or as token ids.
+
+    Returns:
+      The `Trace` of the response's T tokens. Its `allocations` [T, L, H, 4] are each head's shares
+      of attention on the system text, the image, the user's text and the response.
+
+    Raises:
+      RoleBreakError: If the image cannot be read, or the text exceeds the model's context length.
     """
     evidence, turn = make_request(model, image, prompt)
     packs = pack(model.family, evidence, [turns.answer(model.family, turn, response)])
@@ -33,5 +44,16 @@ def trace(model: Model, image: ImageLike, prompt: str, response: str | Sequence[
 
 
 def generate(model: Model, image: ImageLike, prompt: str, max_new_tokens: int = 512) -> Trace:
-    """The model's greedy response, without its stop token. It also ends at the context length."""
+    """Generates the model's greedy response to `prompt`, and measures each of its tokens.
+
+    Args:
+      model: A model from `load_model`.
+      image: A PIL image or a path. For the `text` family, it is the passage itself.
+      prompt: The user's text, without the chat template or an image token.
+      max_new_tokens: The most tokens to generate. The response also ends at the context length.
+
+    Returns:
+      The `Trace` of the response's T tokens, which do not include the stop token. Its `text` is the
+      response, and its `allocations` are [T, L, H, 4], as for `trace`.
+    """
     return next(decode(model, [make_request(model, image, prompt)], max_new_tokens))[1]

@@ -1,4 +1,4 @@
-"""A prompt and its response as tokens, before and after the model has read them."""
+"""A `Turn` is a tokenised prompt and response. A `Trace` is what the model did on reading it."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Evidence, Family
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
 
-# Readings of a distribution over the vocabulary, which belong to the token that it predicts.
+# These readings describe the distribution over the next token, so they are assigned to that token.
 _PREDICTIVE = ("entropies", "top_logprobs", "logprob_variances")
 
 
@@ -24,7 +24,7 @@ class Turn:
     offsets: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), int))
 
     def tokens(self) -> Tokens:
-        """The prompt, then the response."""
+        """Returns the prompt's tokens followed by the response's."""
         prompt, count = self.prompt, len(self.ids)
         positions = prompt.positions[-1] + np.arange(1, count + 1)[:, None]
         return Tokens(
@@ -38,7 +38,11 @@ class Turn:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trace:
-    """A response of T tokens, and what the model did at each. Arrays are NumPy's."""
+    """A response of T tokens, and what the model did at each, as NumPy arrays.
+
+    S is the length of the prompt and the response together, L the number of attention layers, and H
+    the number of heads in each.
+    """
 
     text: str
     token_ids: np.ndarray  # [S]: the whole sequence, with image placeholders expanded.
@@ -54,7 +58,11 @@ class Trace:
 
 
 def make_trace(turn: Turn, logprobs: np.ndarray, measured: Mapping[str, np.ndarray]) -> Trace:
-    """`measured` is [1 + T, ...]: at the prompt's last token, then at each of the response's."""
+    """Builds a turn's trace from the model's readings.
+
+    `logprobs` is [T]. Each array in `measured` is [1 + T, ...], because it starts at the prompt's
+    last token, which predicts the response's first.
+    """
     readings = {k: v[:-1] if k in _PREDICTIVE else v[1:] for k, v in measured.items()}
     readings["next_entropies"] = measured["entropies"][1:]
     if not all(
@@ -78,6 +86,7 @@ def make_trace(turn: Turn, logprobs: np.ndarray, measured: Mapping[str, np.ndarr
 
 
 def prepare_evidence(family: Family, evidence: Image.Image | str) -> Evidence:
+    """Preprocesses an image, or a passage for a text model. Refuses the wrong one of the two."""
     if family.reads_text and not isinstance(evidence, str):
         raise RoleBreakError(
             "This is a text model: give it passages (--contexts, or --context) instead of images."
@@ -88,14 +97,14 @@ def prepare_evidence(family: Family, evidence: Image.Image | str) -> Evidence:
 
 
 def ask(family: Family, evidence: Evidence, question: str) -> Turn:
-    """A turn without a response yet."""
+    """Tokenises a question about `evidence`, as a turn that has no response yet."""
     return _checked(
         family, Turn(question=question, prompt=family.encode_prompt(question, evidence))
     )
 
 
 def answer(family: Family, turn: Turn, response: str | Sequence[int]) -> Turn:
-    """The turn with a response, given as text or as token ids."""
+    """Returns the turn with a response added, which is given as text or as token ids."""
     if isinstance(response, str):
         text, (ids, offsets) = (
             response,

@@ -2,7 +2,8 @@
 
 import logging
 
-# Imported without torch, transformers says that models are unavailable. Ours do not need it.
+# Without torch, transformers warns that its models are unavailable. The warning would mislead our
+# users, because our models do not need torch.
 logging.getLogger("transformers").addFilter(
     lambda record: not record.getMessage().startswith("PyTorch was not found")
 )

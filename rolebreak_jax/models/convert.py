@@ -16,7 +16,7 @@ from rolebreak_jax.models.loading.weights import Rules, expected_shapes, rewrite
 from rolebreak_jax.models.model import Model, checkpoint_naming, read_family
 from rolebreak_jax.models.reference import import_torch
 
-Piece = dict[str, Any]  # Torch tensors by name, mapped from disk rather than read.
+Piece = dict[str, Any]  # Torch tensors by name. They are memory-mapped, not read into memory.
 
 _EVA_RULES: Rules = (
     (r"^cls_token", "embeddings.class_embedding"),
@@ -34,7 +34,7 @@ _QFORMER_RULES: Rules = (
     (r"^Qformer\.bert", "qformer"),
     (r"\.self\.", ".attention."),
 )
-# BLIP-2's own `language_projection` has the right shape, but it leads into T5.
+# BLIP-2's own `language_projection` is left out. It has the right shape, but was trained for T5.
 _FROM_BLIP2 = ("vision_model.", "qformer.", "query_tokens")
 _TOWER_BLOCKS = 39  # EVA's file may hold a fortieth, which BLIP-2 does not run.
 
@@ -44,7 +44,8 @@ _PREPROCESSOR = {
     "image_std": [0.26862954, 0.26130258, 0.27577711],
     "resample": 3,
 }
-# Written afresh: some copies of Vicuna v0 name the wrong special tokens.
+# The tokenizer's config is not copied, because some copies of Vicuna v0 name the wrong special
+# tokens.
 _TOKENIZER = {
     "tokenizer_class": "LlamaTokenizer",
     "add_bos_token": True,
@@ -63,7 +64,16 @@ def convert_minigpt4(
     vision: str | None = None,
     qformer: str | None = None,
 ) -> None:
-    """The tower and Q-Former come from `blip2`, or from the `vision` and `qformer` files."""
+    """Writes a MiniGPT-4 folder that `load_model` can read.
+
+    Args:
+      output: The folder to create. It must not exist yet, or be empty.
+      llm: The folder or hub id of Vicuna v0, with its delta already applied.
+      projection: MiniGPT-4's own checkpoint, which holds only its projection layer.
+      blip2: The folder or hub id of BLIP-2, from which the tower and the Q-Former are taken.
+      vision: The tower's original file. Give it with `qformer`, in place of `blip2`.
+      qformer: The Q-Former's original file.
+    """
     import_torch("Converting .pth and .bin files")
     target = Path(output).expanduser()
     if target.exists() and (target.is_file() or any(target.iterdir())):
@@ -127,7 +137,10 @@ def _write(folder: Path, tensors: Piece, text_config: dict[str, Any], llm: Path)
 
 
 def _config(tensors: Piece, text_config: dict[str, Any]) -> dict[str, Any]:
-    """Sizes are read off the tensors. The numbers of heads cannot be, and are BLIP-2's defaults."""
+    """Builds config.json from the tensors' shapes.
+
+    The numbers of heads cannot be read from shapes, so they are left at BLIP-2's defaults.
+    """
 
     def shape(name: str) -> Any:
         if name not in tensors:
@@ -221,7 +234,7 @@ def _blip2(name: str) -> Piece:
 
 
 def _checkpoint(files: ModelFiles, prefixes: tuple[str, ...]) -> Piece:
-    """A checkpoint's tensors under some prefixes. Only the shards that hold them are fetched."""
+    """Returns the tensors whose names have one of `prefixes`, fetching only the shards needed."""
     formats = ("model.safetensors", "pytorch_model.bin")
     names = [next((name for name in formats if (files.folder / name).exists()), formats[0])]
     for index in (f"{name}.index.json" for name in reversed(formats)):

@@ -1,5 +1,7 @@
-"""All use of a host's devices. They form groups; a group holds one copy of the model, whole or in
-slices, and takes a share of every batch. Batches have a leading axis over the groups.
+"""Places a model on this host's devices, and runs programs on them.
+
+The devices form groups of `model_parallelism`. Each group holds one copy of the model, divided
+among its devices, and processes a share of every batch. A batch's first axis is over the groups.
 """
 
 import functools
@@ -16,8 +18,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.loading.tensors import Index
 
-# Slicing a layer's first products by output and its last by input leaves each device whole heads
-# and hidden units, with one sum across devices after the attention and one after the MLP.
+# In attention and in the MLP, the first matrices are divided by output and the last by input. Each
+# device then holds whole heads and hidden units, and the devices need to add up their results only
+# twice a layer: after the attention and after the MLP.
 _SLICED_AXES = {
     r"decoder\..*((q|k|v|gate|up)_proj|in_proj_(qkv|z)|embed_tokens|lm_head)\.weight": -2,
     r"decoder\..*(o|down|out)_proj\.weight": -1,
@@ -62,7 +65,7 @@ class Devices:
         shape: tuple[int, ...],
         read: Callable[[Index, tuple[int, ...]], np.ndarray],
     ) -> jax.Array:
-        """A parameter on the devices. Each slice is read once, and goes only where it belongs."""
+        """Puts a parameter on the devices. Each slice is read once, and sent where it belongs."""
         sharding, placed = self.sharding(path, shape), dict[Any, jax.Array]()
         indices = sharding.addressable_devices_indices_map(shape)
         for device, index in indices.items():
@@ -74,16 +77,16 @@ class Devices:
         return whole.block_until_ready()
 
     def row_padding(self, width: int, dtype: str) -> int:
-        """Zeros to add to a matrix's rows of this length.
+        """Returns how many zeros to append to each row of a matrix that is `width` wide.
 
-        Rows a multiple of 2 KiB apart fight over a few sets of a CPU's cache, which in JAX 0.10
-        takes a third off the speed of a bfloat16 product.
+        Rows that lie a multiple of 2 KiB apart compete for the same few sets of a CPU's cache. In
+        JAX 0.10 that makes a bfloat16 product a third slower, and a little padding avoids it.
         """
         on_one_cpu = self.on_cpu and self.slices == 1
         return 32 if on_one_cpu and dtype == "bfloat16" and width % 1024 == 0 else 0
 
     def split(self, batch: Any) -> Any:
-        """Sends the host's arrays to their groups. Those on the devices stay as they are."""
+        """Sends each group its share of the NumPy arrays in `batch`. JAX arrays are not moved."""
         sharding = NamedSharding(self._mesh, PartitionSpec("batch"))
         return jax.tree.map(
             lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, sharding),
@@ -98,11 +101,21 @@ class Devices:
     def run(
         self, function: Callable[..., Any], network: Any, state: Any, batch: Any, **static: Any
     ) -> Any:
-        """`function(network, state, batch, **static)` on every group's share.
+        """Runs `function(network, state, batch, **static)` on every group's share of the batch.
 
-        If the function returns a new state, pass `donate=True`.
+        Args:
+          function: The program. It is compiled once for each set of shapes and `static` values.
+          network: The weights, which are the same for every group, or None.
+          state: Arrays [groups, ...] that an earlier program left on the devices, or None.
+          batch: Arrays [groups, ...] from the host, or None.
+          **static: Hashable arguments of `function`. Add `donate=True` if it returns a state that
+            replaces `state`, so that the memory is reused.
+
+        Returns:
+          The function's results, with a first axis over the groups.
         """
-        # Flattening a few hundred modules takes longer than a decoding step on an accelerator.
+        # The flattened network is cached, because flattening a few hundred modules takes longer
+        # than a decoding step on an accelerator.
         if network is not None and network not in self._flattened:
             self._flattened[network] = _flatten(network)
         weights, rebuild = _flatten(None) if network is None else self._flattened[network]
@@ -116,7 +129,10 @@ def _flatten(network: Any) -> tuple[Any, Callable[..., Any]]:
 
 @functools.cache
 def _rebuilder(structure: Any) -> Callable[..., Any]:
-    """One object for each architecture, which unlike the structure itself is cheap to hash."""
+    """Returns the function that rebuilds a network from its arrays, one for each architecture.
+
+    It serves as the key of compiled programs, because it is cheaper to hash than the structure.
+    """
     return functools.partial(jax.tree.unflatten, structure)
 
 
@@ -136,5 +152,5 @@ def _mapped(
     if "model" not in mesh.axis_names:
         local: dict[str, Any] = {"devices": list(mesh.devices), "axis_size": mesh.size}
         return jax.pmap(program, in_axes=axes, donate_argnums=donated, **local)
-    # The compiler divides the work, and the cache, as the parameters are divided.
+    # With model parallelism, the compiler divides the work and the cache to match the parameters.
     return jax.jit(jax.vmap(program, axes, spmd_axis_name="batch"), donate_argnums=donated)

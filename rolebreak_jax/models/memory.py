@@ -24,7 +24,7 @@ def weight_bytes(family: Family, dtype: str, slices: int) -> int:
 
 
 def cache_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> int:
-    """For one sequence."""
+    """Returns the size on one device of the cache of one sequence of `tokens` tokens."""
     per_token = 2 * config.attention_layers * config.key_heads * config.head_width
     total = tokens * per_token * jnp.dtype(dtype).itemsize
     if delta := config.delta:
@@ -34,7 +34,10 @@ def cache_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> 
 
 
 def working_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -> int:
-    """A generous estimate for one sequence. The cache counts twice, since widening copies it."""
+    """Estimates generously the memory that running one sequence takes, apart from the weights.
+
+    The cache is counted twice, because it is copied when the prefill pads it to its full capacity.
+    """
     sliced = 3 * config.mlp_width + 3 * config.heads * min(tokens, 1024)
     activations = 4 * tokens * (8 * config.width + sliced // slices)
     logits = 3 * 4 * 64 * config.vocabulary

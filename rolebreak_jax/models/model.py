@@ -1,4 +1,4 @@
-"""From a folder or hub id to a model that is ready to run."""
+"""Loads a model from a folder or a hub id."""
 
 import dataclasses
 import functools
@@ -22,7 +22,8 @@ from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.nn.precision import DTYPES
 
-# By config.json's `model_type`, or by the `rolebreak_family` that `convert` writes there.
+# The keys are config.json's `model_type`, or the `rolebreak_family` that our own folders state
+# there.
 _FAMILIES: dict[str, type[Family]] = {
     "llava": Llava,
     "qwen3_vl": Qwen3VL,
@@ -41,9 +42,14 @@ _BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
 def read_family(
     files: ModelFiles, options: dict[str, Any], preferred: dict[str, Any] | None = None
 ) -> Family:
-    """The family that config.json describes. Refuses what we cannot run, with what to use.
+    """Builds the family that config.json describes, without reading any weights.
 
-    `preferred` options replace the family's defaults, where it has such options at all.
+    A checkpoint that cannot be run is refused, with advice on what to use instead.
+
+    Args:
+      files: The checkpoint.
+      options: The user's options. One that the family does not have is an error.
+      preferred: Values that replace the family's defaults. Those that it lacks are ignored.
     """
     path = files.folder / "config.json"
     raw = storage.read_json(path)
@@ -86,14 +92,17 @@ def read_family(
 
 
 def checkpoint_naming(family: Family) -> Naming:
-    """The family's table of names, with what any checkpoint may also hold."""
+    """Returns the family's naming, extended to ignore saved buffers and a tied output layer."""
     naming = family.naming()
     tied = (TIED_HEAD,) if family.decoder_config.tied else ()
     return dataclasses.replace(naming, ignored=naming.ignored + _BUFFERS + tied)
 
 
 class Model:
-    """A checked checkpoint. Its weights are read when `network` is first used."""
+    """A checkpoint whose config and tensor shapes have been checked.
+
+    Its weights are read when `network` is first used.
+    """
 
     def __init__(
         self,
@@ -117,7 +126,7 @@ class Model:
                 f"--model_parallelism={model_parallelism} must divide the model's number of key "
                 f"heads, which is {key_heads}."
             )
-        # Stores and probes record this, and accept only a model that gives the same.
+        # Feature stores and probes record this, and refuse a model whose prompt identity differs.
         self.prompt_identity = {
             "template": self.family.prompt_format.describe(),
             "options": self.family.options,
@@ -135,7 +144,10 @@ class Model:
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
-        """Stores and probes record this. Neither the folder's place nor `dtype` changes it."""
+        """The model's name, sizes and fingerprint, which feature stores and probes record.
+
+        The fingerprint depends neither on where the folder is nor on `dtype`.
+        """
         config = self.family.decoder_config
         text = self.family.config.get_text_config()
         theta = float(text.rope_parameters["rope_theta"]) if config.rotary else None
@@ -168,15 +180,24 @@ def load_model(
     """Loads a checkpoint in Hugging Face format onto every local device.
 
     Args:
-      folder_or_hub_id: The family is read from its config.json.
-      dtype: "float32" or "bfloat16", for weights and matrix products. Scores, softmax and pooling
-        are float32 either way.
-      system_prompt: Replaces the family's system text; "" removes it.
-      preprocessing: For LLaVA, "crop" (the hub's way) or "pad" (the original code's).
+      folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or "builtin" for the built-in
+        photograph model. The model's family is read from its config.json.
+      dtype: "float32" or "bfloat16", for weights and matrix products. Attention scores, softmax and
+        pooling are float32 either way.
+      system_prompt: Replaces the family's system text. "" removes it.
+      preprocessing: For LLaVA, "crop" (as on the hub) or "pad" (as in the original code).
       max_pixels: For the Qwen families, larger images are scaled down to this area.
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
-      unroll: Compiles every layer apart, which takes longer but makes generation faster.
+      unroll: Compiles each layer separately, which takes longer but makes generation faster.
+
+    Returns:
+      The model, to pass to `trace`, `generate` or `detect`. `model.identity` gives its numbers of
+      attention layers L and heads H.
+
+    Raises:
+      RoleBreakError: If the checkpoint is missing, damaged, unsupported or too large for the
+        devices, or if an option does not apply to its family.
     """
     options = {
         "system_prompt": system_prompt,

@@ -1,4 +1,4 @@
-"""The same checkpoint run by transformers on torch: what the ports are checked against."""
+"""Runs a checkpoint with transformers on torch, as the reference for our Flax ports."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def import_torch(purpose: str) -> Any:
 
 
 class Reference:
-    """Shares only the folder, the options and the token ids with the port."""
+    """transformers' version of a model. It takes only files, options and token ids from ours."""
 
     def __init__(self, family: Family, dtype: str = "float32"):
         self._torch, self._family = import_torch("Comparing with transformers"), family
@@ -87,7 +87,10 @@ class Reference:
     def read(
         self, image: Image.Image | str, prompt: str, ids: np.ndarray, sources: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The response's allocations [T, L, H, 4], and the log-probabilities before each [T, V]."""
+        """Returns the response's allocations [T, L, H, 4] and predicted log-probabilities [T, V].
+
+        Row t of the log-probabilities is the distribution that predicts the response's token t.
+        """
         outputs, start = self.forward(image, prompt, ids), int(np.sum(sources != 3))
         maps = [layer[0, :, start:] for layer in outputs.attentions if layer is not None]
         weights = self._torch.stack(maps).permute(2, 0, 1, 3).double().numpy()

@@ -1,4 +1,7 @@
-"""An image's dialogues as one training row, made by the prompt code that runs the model later."""
+"""Packs all dialogues about an image into one training row.
+
+The prompts are built by the same code that builds them when the trained model is run.
+"""
 
 import dataclasses
 import functools
@@ -32,8 +35,8 @@ class DialogueRow:
     inputs: dict[str, Any]  # What the encoder reads of the image.
     tokens: Tokens  # [T]
     tree: Tree  # [T]
-    rows: Any  # [R]: the tokens whose successor is learnt.
-    targets: Any  # [R]: those successors. NONE is padding.
+    rows: Any  # [R]: the indices of the tokens at which the model learns to predict the next token.
+    targets: Any  # [R]: the ids to predict there. NONE is padding.
 
 
 def dialogue_loss(decoder: Decoder, image_tokens: jax.Array, batch: DialogueRow) -> jax.Array:
@@ -51,16 +54,16 @@ class _Node:
 
 
 class Packer:
-    """Makes rows of `length` tokens, of which at most `targets` have their successor learnt."""
+    """Makes training rows of `length` tokens, with at most `targets` tokens to predict in each."""
 
     def __init__(self, family: Family, length: int, targets: int):
         self._family, self._length, self._targets = family, length, targets
         self._prompts: dict[str, Tokens] = {}
-        # Questions and their answers come up again and again.
+        # Cached, because the same questions and answers recur for many images.
         self._response = functools.lru_cache(1 << 14)(self._encode_response)
 
     def pack(self, evidence: Evidence, conversations: Iterable[Dialogue]) -> DialogueRow:
-        """Dialogues that do not fit in the row are left out."""
+        """Merges an image's dialogues into one row, leaving out those that do not fit."""
         root, size = _Node(), 0
         for dialogue in conversations:
             if dialogue.prompt not in self._prompts:
@@ -85,7 +88,10 @@ class Packer:
         return DialogueRow(evidence.inputs, tokens, Tree(parents, ends), rows, targets[rows])
 
     def _encode_response(self, dialogue: Dialogue) -> tuple[list[int], list[int]]:
-        """The response's ids, and the targets from the prompt's last token to the response's."""
+        """Returns the response's T ids, and the T + 1 targets: those ids, then the end token.
+
+        The target is NONE for a token that is part of a slip.
+        """
         ids, ranges = self._family.prompt_format.encode_response(dialogue.prompt, dialogue.response)
         targets = [
             NONE if any(start < last and first < end for first, last in dialogue.slips) else token
@@ -111,7 +117,7 @@ def _insert(node: _Node, ids: list[int], targets: list[int]) -> None:
 
 
 def _flatten(root: _Node, length: int) -> np.ndarray:
-    """[T, 5] in depth-first order: id, depth, parent, end of the subtree, and target."""
+    """Lists the nodes depth first, as [T, 5]: id, depth, parent, end of the subtree, and target."""
     table: list[list[int]] = []
 
     def visit(node: _Node, parent: int, depth: int) -> None:

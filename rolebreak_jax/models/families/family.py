@@ -25,7 +25,10 @@ from rolebreak_jax.models.nn.sequence import NONE, Tokens
 
 
 class Network(nnx.Module):
-    """The encoder maps `Family.encoder_inputs`, batched, to the decoder's `evidence`."""
+    """A model's parameters: an image encoder, if it has one, and the decoder.
+
+    The encoder turns a batch of `Family.encoder_inputs` into the decoder's `evidence`.
+    """
 
     def __init__(self, encoder: nnx.Module | None, decoder: Decoder):
         self.encoder, self.decoder = encoder, decoder
@@ -35,18 +38,25 @@ class Network(nnx.Module):
 class Evidence:
     """An image or a passage, ready for the model."""
 
-    inputs: dict[str, np.ndarray]  # The encoder's arguments. Zeros may be appended on any axis.
+    # The encoder's arguments. Batching may pad any of their axes with zeros.
+    inputs: dict[str, np.ndarray]
     cells: np.ndarray  # [image tokens]: each one's cell in the `image_attention` channel.
-    offsets: np.ndarray | None = None  # [image tokens, 3]: positions, if they are not in a line.
+    # [image tokens, 3]: each one's time, row and column, counted from the first image token. None
+    # means that they have consecutive positions, as text does.
+    offsets: np.ndarray | None = None
     passage: str = ""
 
 
 class Family(abc.ABC):
-    """Built from a checkpoint's small files alone: no weight is read."""
+    """One kind of model: its encoder, its prompt format and its tensors' names.
+
+    A family is built from a checkpoint's config and tokenizer files. It reads no weights.
+    """
 
     name: ClassVar[str]
-    defaults: ClassVar[dict[str, Any]] = {"system_prompt": ""}  # The options that it takes.
-    image_processor_type: ClassVar[str] = "BlipImageProcessor"  # If the checkpoint names none.
+    defaults: ClassVar[dict[str, Any]] = {"system_prompt": ""}  # Its options, with their defaults.
+    # The image processor to use if the checkpoint does not name one.
+    image_processor_type: ClassVar[str] = "BlipImageProcessor"
     stop_text: ClassVar[str] = ""
     reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
@@ -72,7 +82,7 @@ class Family(abc.ABC):
         return transformers.AutoConfig.for_model(**fields)
 
     def tensors(self, stored: Tensors) -> Tensors:
-        """The checkpoint's tensors as `naming` expects them. Most families store them so."""
+        """Converts the stored tensors to the layout that `naming` expects. Most need no change."""
         return stored
 
     def unroll(self) -> None:
@@ -87,7 +97,7 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def template(self) -> Template:
-        """It holds the image token once, or the passage's stand-in."""
+        """Returns the prompt's template, with exactly one image token or `prompt.PASSAGE`."""
 
     @abc.abstractmethod
     def prepare(self, image: Any) -> Evidence: ...
@@ -96,7 +106,7 @@ class Family(abc.ABC):
         return evidence.inputs
 
     def preprocessing(self) -> dict[str, Any]:
-        """What the checkpoint's files say of the pixels, as part of a prompt format's identity."""
+        """Returns the image processor's settings, which are part of `Model.prompt_identity`."""
         keys = ("image_mean", "image_std", "resample")
         return {key: np.array(getattr(self.image_processor, key), float).tolist() for key in keys}
 
@@ -133,7 +143,8 @@ class Family(abc.ABC):
         settings = storage.read_json(outer).get("image_processor") if outer.exists() else None
         settings = settings or storage.read_json(self.folder / "preprocessor_config.json")
         stated = str(settings.get("image_processor_type") or self.image_processor_type)
-        # The torchvision versions resize a little differently, and are not always installed.
+        # Always use the PIL processor. The torchvision one resizes a little differently, and is not
+        # always installed.
         name = stated.removesuffix("Fast").removesuffix("Pil") + "Pil"
         if not hasattr(transformers, name):
             raise RoleBreakError(f"{self.folder} names an unknown image processor, {stated}.")
@@ -144,12 +155,12 @@ class Family(abc.ABC):
         return self.config.image_token_id
 
     def question_room(self, evidence: Evidence) -> int:
-        """A number of tokens that a question and its response can certainly take."""
-        # The margin is for tokens that split differently where two texts meet.
+        """Returns a safe limit on the tokens of a question and its response about `evidence`."""
+        # The margin of 8 allows for text that is tokenised differently once it is in the prompt.
         return self.decoder_config.context_length - len(self.encode_prompt("", evidence).ids) - 8
 
     def prepare_square(self, image: Image.Image) -> Evidence:
-        """For towers that take one size of image."""
+        """Implements `prepare` for a tower that takes square images of one fixed size."""
         pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
         side = self.config.vision_config.image_size
         if pixels.shape[1:] != (side, side):
@@ -160,7 +171,7 @@ class Family(abc.ABC):
         return Evidence(inputs={"pixels": pixels}, cells=np.arange(self.cell_count))
 
     def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
-        """One prompt's tokens [T], with the image's placeholder expanded."""
+        """Returns one prompt's tokens [T], with the image's placeholder repeated for each token."""
         ids, in_passage = self.prompt_format.encode(question, evidence.passage)
         if in_passage:
             start, count = in_passage[0], len(in_passage)

@@ -39,7 +39,7 @@ class InstructBlip(Family):
 
     @property
     def image_token_id(self) -> int:
-        # The 2023 checkpoints have none. Any id that text cannot give will do.
+        # The 2023 checkpoints name no image token. Any id that no text is tokenised to will do.
         stated = self.config.image_token_index
         return self.decoder_config.vocabulary - 1 if stated is None else stated
 
@@ -56,7 +56,9 @@ class InstructBlip(Family):
         return min(super().question_room(evidence), positions - 2)
 
     def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
-        self._words(question)  # Refuses a long question while its file and row are known.
+        # Tokenising now refuses a question that is too long, while the error can still name its
+        # row.
+        self._words(question)
         return super().encode_prompt(question, evidence)
 
     def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:

@@ -14,8 +14,8 @@ SYSTEM_PROMPT = (
     "Give the following image: <Img>ImageContent</Img>. You will be able to see the image once I "
     "provide it to you. Please answer my questions."
 )
-# The norm after the tower has torch's default, not the blocks' 1e-6. BLIP-2's config has no
-# field for the difference.
+# The norm after the tower uses torch's default epsilon, while the tower's blocks use 1e-6. BLIP-2's
+# config has only one field for both.
 TOWER_EPS = 1e-5
 
 
@@ -46,7 +46,8 @@ class MiniGPT4(Family):
 
     @property
     def image_token_id(self) -> int:
-        # The vocabulary has no image token. With byte fallback, no text gives the unknown one.
+        # The vocabulary has no image token, so the unknown token stands in for it. No text produces
+        # that token, because the tokenizer falls back to bytes.
         return self.original_tokenizer.unk_token_id
 
     @functools.cached_property

@@ -13,7 +13,8 @@ from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.loading.tokenizer import Tokenizer
 
-# Stand-ins for the user's texts, which go in only after the template's control tokens are marked.
+# Placeholders for the user's texts. The texts replace them only after the template's own control
+# tokens have been marked, so a control token that a user types stays plain text.
 SYSTEM_TEXT, PASSAGE_INTRO, PASSAGE, QUESTION = (
     f"\ue001{name}\ue002" for name in ("system", "intro", "passage", "prompt")
 )
@@ -22,7 +23,10 @@ _STAND_IN = re.compile("(\ue001[a-z]+\ue002)")
 
 @dataclasses.dataclass(frozen=True)
 class Template:
-    """Token ids and texts, each text tokenised by itself. The last piece holds the question."""
+    """A prompt as a sequence of pieces, each a token id or a text that is tokenised separately.
+
+    The question's placeholder is in the last piece.
+    """
 
     pieces: tuple[int | str, ...]
     trims_question: bool = False
@@ -31,7 +35,7 @@ class Template:
 def chat_template(
     folder: Path, tokenizer: Any, content: str | list[dict[str, str]], system: bool
 ) -> Template | None:
-    """The checkpoint's own template around one user turn, or None if it has none."""
+    """Renders the checkpoint's chat template for one user turn. Returns None if it has none."""
     source = tokenizer.chat_template
     if (folder / "chat_template.json").exists() and not (folder / "chat_template.jinja").exists():
         source = storage.read_json(folder / "chat_template.json")["chat_template"]
@@ -74,8 +78,10 @@ def with_bos(template: Template, tokenizer: Any) -> Template:
 
 
 class PromptFormat:
+    """Fills a template with a question and a passage, and tokenises the result."""
+
     def __init__(self, tokenizer: Tokenizer, template: Template, fixed: dict[str, str]):
-        """`fixed` has the texts of the stand-ins that are the same for every prompt."""
+        """`fixed` maps each placeholder whose text is the same in every prompt to that text."""
         self._tokenizer, self._template, self._fixed = tokenizer, template, fixed
         self._pieces = [
             piece if isinstance(piece, int) else _STAND_IN.split(tokenizer.as_control(piece))
@@ -83,7 +89,7 @@ class PromptFormat:
         ]
 
     def describe(self) -> str:
-        """A readable form, which identifies the format in feature stores and probes."""
+        """Returns the template as readable text, which identifies it in stores and probes."""
         text = "".join(f"<#{p}>" if isinstance(p, int) else p for p in self._template.pieces)
         return _STAND_IN.sub(lambda found: self._fixed.get(found[0], f"{{{found[0][1:-1]}}}"), text)
 
@@ -105,7 +111,10 @@ class PromptFormat:
         return ids, in_passage
 
     def encode_response(self, question: str, response: str) -> tuple[list[int], np.ndarray]:
-        """A response's ids, spelled as they follow the prompt, and character ranges [T, 2]."""
+        """Tokenises a response as the model would write it after the prompt.
+
+        Returns the token ids, and each token's character range in the response [T, 2].
+        """
         last = self._pieces[-1]
         assert not isinstance(last, int)
         before = "".join(self._fill(last, question, ""))
@@ -113,8 +122,8 @@ class PromptFormat:
         context, _ = self._tokenizer.encode(before)
         ids, ranges = self._tokenizer.encode(before + gap + response)
         if ids[: len(context)] != context:
-            # The join made one token of the prompt's end and the response's start. A model
-            # cannot rewrite its prompt, so it would start afresh.
+            # The prompt's end and the response's start were merged into one token. A model cannot
+            # change its prompt's tokens, so the response is tokenised by itself.
             return self._tokenizer.encode(response)
         return ids[len(context) :], np.maximum(ranges[len(context) :] - len(before + gap), 0)
 

@@ -1,4 +1,4 @@
-"""Qwen3-VL and Qwen3.5, which differ only in what their configs say of the decoder."""
+"""Qwen3-VL and Qwen3.5. They differ only in the decoder options that their configs set."""
 
 import functools
 from typing import Any, ClassVar
@@ -13,7 +13,8 @@ from rolebreak_jax.models.loading.weights import Naming, decoder_rules
 from rolebreak_jax.models.padding import bucket, pad_to
 from rolebreak_jax.models.towers.qwen_vision import QwenEncoder
 
-# The `image_attention` channel needs one size for all images. DHCP's has 12 x 12 tokens.
+# The `image_attention` channel needs the same size for every image, so image tokens are pooled into
+# a fixed grid. 12 x 12 is the grid that the DHCP baseline uses.
 _CELLS_ACROSS = 12
 
 
@@ -57,7 +58,7 @@ class Qwen3VL(Family):
 
     @functools.cached_property
     def stop_ids(self) -> frozenset[int]:
-        # Qwen3.5's config names only the second, but turns end with the first.
+        # Qwen3.5's config names only <|endoftext|>, but its turns end with <|im_end|>.
         vocabulary = self.original_tokenizer.get_added_vocab()
         ends = {vocabulary[end] for end in ("<|im_end|>", "<|endoftext|>") if end in vocabulary}
         return super().stop_ids | ends
@@ -66,7 +67,7 @@ class Qwen3VL(Family):
         return super().preprocessing() | self._areas()
 
     def _areas(self) -> dict[str, int]:
-        """Despite the names, these are numbers of pixels."""
+        """Returns the least and greatest image area in pixels, under the processor's own keys."""
         size = self.image_processor.size
         most = self.options["max_pixels"] or size["longest_edge"]
         return {"shortest_edge": min(size["shortest_edge"], most), "longest_edge": most}

@@ -74,7 +74,11 @@ class ModelFiles:
     def _download(
         self, patterns: Sequence[str], revision: str | None, essential: list[str]
     ) -> Path:
-        """The snapshot's folder. Offline, the cache serves if it has the `essential` files."""
+        """Downloads the files that match `patterns`, and returns the snapshot's folder.
+
+        If the hub cannot be reached, a cached snapshot is used, provided that it has the
+        `essential` files.
+        """
         try:
             # A commit never changes, so its cached files need no request, and no progress bar.
             if _COMMIT.fullmatch(revision or "") and (folder := self._cached(patterns, revision)):

@@ -43,7 +43,7 @@ def in_common_layout(stored: Tensors) -> Tensors:
 
 
 def _transposed(tensor: Tensor, part: int, parts: int) -> Tensor:
-    """One of the equal parts of a tensor's last axis, with that axis first."""
+    """Splits a tensor's last axis into `parts`, and returns one of them, transposed."""
     size = tensor.shape[-1] // parts
 
     def read(index: Index) -> np.ndarray:

@@ -29,10 +29,10 @@ class Tensor:
     origins: tuple["Tensor", ...] = ()
 
     def sample(self) -> bytes:
-        """A few of its values, for a fingerprint.
+        """Returns a few of the tensor's values, for the model's fingerprint.
 
-        A computed tensor gives its origins' values, since its own may round differently on
-        another machine.
+        A computed tensor returns values of the stored tensors that it comes from, because its own
+        may be rounded differently on another machine.
         """
         if self.origins:
             return b"".join(origin.sample() for origin in self.origins)
@@ -65,7 +65,7 @@ def _read(path: Path, name: str, stored_type: str, index: Index) -> np.ndarray:
             f"{name} in {path} has type {stored_type}. Quantised weights are not supported: use "
             "the original checkpoint."
         )
-    # The file is opened afresh each time, so that its mapped pages are let go as loading proceeds.
+    # The file is reopened for each read, so that its memory-mapped pages are freed during loading.
     with _opened(path) as file:
         whole = all(part == slice(None) for part in index)
         return file.get_tensor(name) if whole else file.get_slice(name)[index]

@@ -1,4 +1,4 @@
-"""A checkpoint's tokenizer, changed so that only we can write its control tokens."""
+"""Loads a checkpoint's tokenizer, and keeps users' text from producing its control tokens."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from rolebreak_jax.errors import RoleBreakError, reason
 
 
 def load_tokenizer(folder: Path, **hints: Any) -> Any:
-    """`hints` are a `config` or a `tokenizer_type`, from which transformers picks the class."""
+    """Loads transformers' tokenizer. `hints`, a `config` or `tokenizer_type`, choose its class."""
     if not folder.is_dir():
         raise RoleBreakError(f"{folder} is missing: it should hold a tokenizer.")
     files = {}
@@ -36,10 +36,10 @@ def load_tokenizer(folder: Path, **hints: Any) -> Any:
 
 
 class Tokenizer:
-    """`<image>` or `</s>` in a text is plain text, unless it went through `as_control` first.
+    """A tokenizer that reads `<image>` or `</s>` as plain text, unless `as_control` marked it.
 
-    The control tokens are renamed with a random prefix rather than cut out, so that a prompt is
-    still tokenised as one string, exactly as transformers would.
+    It works by renaming the control tokens with a random prefix. Splitting the prompt at them would
+    be simpler, but this way a prompt is still tokenised as one string, exactly as in transformers.
     """
 
     def __init__(self, original: Any):
@@ -56,6 +56,7 @@ class Tokenizer:
         self._control = re.compile("|".join(map(re.escape, longest_first)) or "(?!)")
 
     def as_control(self, template: str) -> str:
+        """Marks the control tokens in a trusted template, so that `encode` gives their ids."""
         return self._control.sub(lambda found: self._mark + found[0], template)
 
     def encode(self, text: str) -> tuple[list[int], np.ndarray]:
@@ -71,10 +72,11 @@ class Tokenizer:
         return self._original.decode(list(ids))
 
     def decode(self, ids: Sequence[int]) -> tuple[str, np.ndarray]:
-        """Generated ids -> their text, without leading spaces, and character ranges [T, 2].
+        """Returns the text of generated ids, without leading spaces, and their ranges in it [T, 2].
 
-        Tokenising the text again could give other ids, so the ranges come from decoding each
-        beginning in turn. A token that holds only part of a character has an empty range.
+        Tokenising the text again could give other ids, so the ranges are found by decoding the
+        first token, the first two, and so on. A token that holds only part of a character has an
+        empty range.
         """
         beginnings = self._original.decode_batch([list(ids[:n]) for n in range(len(ids) + 1)])
         whole = beginnings[-1]

@@ -25,10 +25,14 @@ _ALIGNMENT = 64  # XLA's CPU backend adopts a buffer with this alignment instead
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Naming:
-    """A family's table of names. Fingerprints depend on what `rules` give: never change that."""
+    """Says which tensor of a checkpoint fills each parameter.
 
-    rules: Rules  # A parameter's path to its tensor's name, with {} for the layer number.
-    aliases: Rules = ()  # Other spellings of tensors' names to that one.
+    A model's fingerprint depends on the names that `rules` produce. Changing them would make saved
+    probes and feature stores refuse their own model.
+    """
+
+    rules: Rules  # Turn a parameter's path into its tensor's name, with {} for the layer number.
+    aliases: Rules = ()  # Turn other spellings of a tensor's name into the one that `rules` give.
     ignored: tuple[str, ...] = ()  # Tensors that a checkpoint may hold but the model never uses.
 
     def tensors_of(self, path: jax.tree_util.KeyPath, param: nnx.Param) -> list[str]:
@@ -60,7 +64,7 @@ def expected_shapes(network: nnx.Module, naming: Naming) -> dict[str, Shape]:
 
 
 def match_names(expected: Iterable[str], stored: Iterable[str], naming: Naming) -> dict[str, str]:
-    """Each expected name's spelling in the checkpoint. Nothing may be missing or left over."""
+    """Maps each expected name to its spelling in the checkpoint. Refuses missing or extra ones."""
     wanted, found, unexpected = set(expected), dict[str, str](), []
     for spelling in stored:
         name = rewrite(spelling, naming.aliases)
@@ -96,7 +100,11 @@ class Weights:
             raise RoleBreakError(f"The weights do not fit config.json: {some_of(misshapen, 3)}.")
 
     def digest(self) -> str:
-        """A hash of a sample of every tensor, whatever the files' place, sharding or spelling."""
+        """Hashes a sample of every tensor.
+
+        The hash does not depend on where the files are, how they are sharded, or which aliases they
+        use.
+        """
         digest = hashlib.sha256()
         for name, spelling in sorted(self._spelling.items()):
             digest.update(f"{name}{list(self._tensors[spelling].shape)}".encode())
@@ -104,7 +112,11 @@ class Weights:
         return digest.hexdigest()
 
     def check_tied(self) -> None:
-        """A tied model may store its head too, but a fine-tune's own must not be passed over."""
+        """Refuses a checkpoint that says its embeddings are tied but has a different output layer.
+
+        A tied model may store a copy of its embeddings as the output layer, and we ignore that. If
+        a fine-tune has trained the layer separately, ignoring it would give wrong results.
+        """
         stored = [name for name in self._tensors if re.search(TIED_HEAD, name)]
         tables = [name for name in self._spelling.values() if name.endswith("embed_tokens.weight")]
         if stored and self._tensors[stored[0]].sample() != self._tensors[tables[0]].sample():
@@ -114,7 +126,10 @@ class Weights:
             )
 
     def load(self, network: ModuleT, dtype: str, devices: Devices) -> ModuleT:
-        """The network with its parameters filled. The host holds one slice of one at a time."""
+        """Returns the network with its parameters loaded onto the devices.
+
+        The host's memory holds only one slice of one parameter at a time.
+        """
 
         def fill(path: jax.tree_util.KeyPath, param: nnx.Param) -> nnx.Variable:
             read = functools.partial(self._read, self._naming.tensors_of(path, param), param, dtype)

@@ -18,7 +18,9 @@ from rolebreak_jax.models.nn.statistics import AttentionStatistics, measure
 
 @flax.struct.dataclass
 class KeyValues:
-    keys: jax.Array  # [B, K, S, d], in stored form.
+    """One layer's keys and values, as the cache holds them."""
+
+    keys: jax.Array  # [B, K, S, d], in the type that `precision.pack` gives.
     values: jax.Array
 
 
@@ -63,7 +65,8 @@ class Attention(nnx.Module):
                 return array
             return jnp.take_along_axis(array, context.rows[:, None, :, None], 2)
 
-        # Whole weights exist only for the measured rows, and never leave this function.
+        # Attention weights over all keys are kept only for the measured tokens. They are reduced to
+        # statistics here, so no attention map leaves this function.
         rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
         visible = context.visible(rows)
         weights = kernels.attention_weights(at_rows(queries), all_keys, visible)

@@ -1,4 +1,8 @@
-"""The one decoder behind every family: prefill a prefix once, then extend it."""
+"""The transformer decoder that every family of models shares.
+
+`Decoder.prefill` runs the beginning of a prompt into a cache, and `Decoder.extend` runs further
+tokens after it. The axes' letters are explained in `layers.py`.
+"""
 
 import functools
 from typing import Any
@@ -23,7 +27,7 @@ class Extension:
 
     hidden: jax.Array  # [B, R, D], after the final norm.
     statistics: AttentionStatistics  # [B, R, L, H, ...] each.
-    added: Cache  # The new tokens' keys and values alone, which `append` writes to a cache.
+    added: Cache  # The cache entries of the new tokens only. `append` writes them to a cache.
 
 
 class FeedForward(nnx.Module):
@@ -49,6 +53,8 @@ def _norm(config: DecoderConfig) -> LayerNorm | RMSNorm:
 
 
 class Block(nnx.Module):
+    """One decoder layer: attention or a recurrent layer, followed by an MLP."""
+
     def __init__(self, config: DecoderConfig, kind: str):
         self.input_layernorm, self.post_attention_layernorm = _norm(config), _norm(config)
         self.self_attn = Attention(config) if kind == FULL else None
@@ -58,9 +64,9 @@ class Block(nnx.Module):
     def __call__(
         self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
     ) -> tuple[jax.Array, Any, AttentionStatistics | None]:
-        """Returns the output, what the cache must keep, and the statistics.
+        """Returns the output [B, T, D], the layer's new cache entry, and its statistics.
 
-        With `rows` [B, R], the output is computed at those tokens alone.
+        If `rows` [B, R] is given, the output is computed only at those tokens, and is [B, R, D].
         """
         mixer = self.linear_attn if self.self_attn is None else self.self_attn
         assert mixer is not None
@@ -70,8 +76,11 @@ class Block(nnx.Module):
 
 
 class Decoder(nnx.Module):
-    """`evidence` is an encoder's output, [B, slots, 1 + deep, D]: for each image token, its
-    embedding and what is added to it after each of the first `deep` layers (DeepStack).
+    """The language model: embeddings, a stack of blocks, a final norm and the output layer.
+
+    Images enter as `evidence`, the output of a family's encoder, [B, image tokens, 1 + deep, D].
+    Along its third axis are each image token's input embedding, and then the vectors that are added
+    to that token after each of the first `deep` layers (Qwen3-VL's DeepStack).
     """
 
     def __init__(self, config: DecoderConfig):
@@ -90,7 +99,7 @@ class Decoder(nnx.Module):
         self.config = config
 
     def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
-        """Runs a prefix, measuring nothing, into a cache of `capacity` slots."""
+        """Runs a prefix [B, T] without measuring it, and returns a cache with `capacity` slots."""
         length = tokens.ids.shape[1]
         cache = self.extend(None, tokens, evidence, None).added
 
@@ -142,7 +151,7 @@ class Decoder(nnx.Module):
         return Extension(self.norm(x), statistics, Cache(added, tokens.sources, tokens.cells))
 
     def logits(self, hidden: jax.Array) -> jax.Array:
-        """[..., D] -> [..., V]."""
+        """Turns hidden states [..., D] into scores over the vocabulary [..., V]."""
         if self.lm_head is None:
             return project(hidden, self.embed_tokens.weight.get_value())
         return self.lm_head(hidden)
@@ -150,7 +159,7 @@ class Decoder(nnx.Module):
     def _embed(
         self, tokens: Tokens, evidence: jax.Array | None
     ) -> tuple[jax.Array, jax.Array | None]:
-        """Input embeddings [B, T, D], and the DeepStack additions [deep, B, T, D] if any."""
+        """Returns the input embeddings [B, T, D], and any DeepStack additions [deep, B, T, D]."""
         x, deep = self.embed_tokens(tokens.ids), None
         if evidence is not None:
             is_image = (tokens.slots != NONE)[..., None]
@@ -164,7 +173,7 @@ class Decoder(nnx.Module):
     def _run_layers(
         self, x: jax.Array, deep: jax.Array | None, cache: Cache | None, context: Context
     ) -> tuple[jax.Array, tuple[Any, ...], AttentionStatistics]:
-        """The last layer's output at the measured rows, the new cache entries, and statistics."""
+        """Returns the output at the measured tokens, the new cache entries and the statistics."""
         period, stages = len(self.config.pattern), self.config.stages
         pasts = (None,) * len(self.layers) if cache is None else cache.layers
         added, measured = [], []
@@ -181,11 +190,11 @@ class Decoder(nnx.Module):
 def _run_stage(
     context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
 ) -> tuple[jax.Array, Any]:
-    """Runs the pattern once for each of a stage's repeats, and keeps the output at `rows`."""
+    """Runs the layers of one of `DecoderConfig.stages`, and keeps the output at `rows`."""
     if len(inputs[0]) > 1:
         x, outputs = jax.lax.scan(functools.partial(_run_pattern, context, deep, None), x, inputs)
         return _at_rows(x, rows), outputs
-    # Outside a loop, the last layer's MLP can skip the tokens that nobody reads.
+    # A single repeat needs no loop, so its last MLP can skip the tokens that are not measured.
     x, outputs = _run_pattern(context, deep, rows, x, jax.tree.map(lambda a: a[0], inputs))
     return x, jax.tree.map(lambda array: array[None], outputs)
 
@@ -193,7 +202,7 @@ def _run_stage(
 def _run_pattern(
     context: Context, deep: jax.Array | None, rows: jax.Array | None, x: jax.Array, inputs: Any
 ) -> tuple[jax.Array, tuple[list[Any], list[AttentionStatistics]]]:
-    """One repeat of the pattern. With `rows`, its last layer's output is needed only there."""
+    """Runs one repeat of the layer pattern. The last layer's output is computed only at `rows`."""
     repeat, blocks, pasts = inputs
     added, measured = [], []
     for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
@@ -211,13 +220,13 @@ def _at_rows(x: jax.Array, rows: jax.Array | None) -> jax.Array:
 
 
 def _by_layer(*per_offset: jax.Array) -> jax.Array:
-    """[repeats, B, R, ...] for each attention layer of the pattern -> [B, R, L, ...]."""
+    """Joins each attention layer's array [repeats, B, R, ...] into one of [B, R, L, ...]."""
     layers = jnp.stack(per_offset, 1).reshape(-1, *per_offset[0].shape[1:])
     return jnp.moveaxis(layers, 0, 2)
 
 
 def append(cache: Cache, added: Cache, slot: jax.Array) -> Cache:
-    """Writes a chain of new tokens into the cache from `slot` on."""
+    """Writes the cache entries of consecutive new tokens into `cache`, starting at `slot`."""
 
     def write(old: jax.Array, new: jax.Array, axis: int) -> jax.Array:
         new = new if new.dtype == old.dtype else unpack(new).astype(old.dtype)

@@ -1,4 +1,7 @@
-"""The decoder's sizes and options, read strictly from a transformers config."""
+"""The decoder's sizes and options, read from a transformers config.
+
+An option that is not implemented is refused, because ignoring it would give wrong results.
+"""
 
 import dataclasses
 from typing import Any
@@ -28,7 +31,7 @@ class DecoderConfig:
     heads: int
     key_heads: int
     head_width: int
-    pattern: tuple[str, ...]  # A run of layer kinds that repeats through the depth.
+    pattern: tuple[str, ...]  # The kinds of the first few layers. The decoder is this, repeated.
     repeats: int
     context_length: int
     eps: float
@@ -46,25 +49,26 @@ class DecoderConfig:
 
     @property
     def attention_layers(self) -> int:
-        """Only full-attention layers have allocations."""
+        """The number L of full-attention layers. Recurrent layers have no allocations."""
         return self.repeats * self.pattern.count(FULL)
 
     @property
     def stages(self) -> list[range]:
-        """The repeats of the pattern that each loop runs.
+        """Divides the repeats of the pattern into stages, each of which is compiled as one loop.
 
-        Much of the last layer is never needed, and outside the loop the compiler can drop it. That
-        is worth a second compilation of the layer only in a large model.
+        Much of the last layer's work is never used, but the compiler can drop it only outside a
+        loop. Giving the last repeat a stage of its own means compiling it a second time, which pays
+        off only in a large model.
         """
         if self.repeats > 1 and self.width >= _LARGE_WIDTH:
             return [range(self.repeats - 1), range(self.repeats - 1, self.repeats)]
         return [range(self.repeats)]
 
     def unrolled(self) -> "DecoderConfig":
-        """The same decoder with arrays of its own for each layer, and no loop over them.
+        """Returns the config of the same decoder with separate arrays for each layer, and no loop.
 
-        It compiles slowly, but a loop copies each layer's weights and cache out of their stacks,
-        which costs more than the arithmetic of a decoding step.
+        That decoder compiles slowly but generates faster. A loop copies each layer's weights and
+        cache out of the stacked arrays, which costs more than a decoding step's arithmetic.
         """
         return dataclasses.replace(self, pattern=self.pattern * self.repeats, repeats=1)
 

@@ -26,7 +26,7 @@ _CHUNK = 64
 
 @flax.struct.dataclass
 class DeltaState:
-    """The state after a chain of tokens. After a branching tree it means nothing."""
+    """A layer's state after a sequence of tokens. It is not valid after a tree that branches."""
 
     memory: jax.Array  # [B, H, key width, value width]
     tail: jax.Array  # [B, kernel - 1, channels]: the convolution's last inputs.
@@ -42,7 +42,10 @@ class _Inputs:
 
 
 def _solve(memory: jax.Array, x: _Inputs, ancestors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The memory after the last token, and every token's output. Ancestors are [B, T, T]."""
+    """Returns the memory after the last token, and every token's output.
+
+    `ancestors` [B, T, T] says, for each token, which tokens are itself or come before it.
+    """
     total = product("BTS,BHSx->BHTx", ancestors, x.log_decay)
     decay = jnp.exp(jnp.where(ancestors[:, None], total - total.swapaxes(2, 3), -jnp.inf))
     recalled = jnp.exp(total) * product("BHTk,BHkv->BHTv", x.keys, memory)
@@ -58,7 +61,7 @@ def _solve(memory: jax.Array, x: _Inputs, ancestors: jax.Array) -> tuple[jax.Arr
 
 
 def _solve_in_chunks(memory: jax.Array, x: _Inputs) -> tuple[jax.Array, jax.Array]:
-    """`_solve` for one long chain, in time linear in its length."""
+    """Applies `_solve` to a long sequence chunk by chunk, so that time is linear in its length."""
     batch, heads, length, _ = x.values.shape
 
     def chunked(array: jax.Array) -> jax.Array:
@@ -96,9 +99,9 @@ class GatedDeltaNet(nnx.Module):
     def __call__(
         self, x: jax.Array, past: DeltaState | None, context: Context
     ) -> tuple[jax.Array, DeltaState, None]:
-        """Returns the output [B, T, D], the new state, and None, as it has no attention to measure.
+        """Returns the output [B, T, D], the new state, and None in place of attention statistics.
 
-        Without `past`, the tokens must be a chain.
+        Without `past`, each token must follow the one before it: the tree may not branch.
         """
         sizes, (batch, length, _) = self.sizes, x.shape
         mixed = self.in_proj_qkv(x)

@@ -1,7 +1,8 @@
 """cuDNN's fused attention, for the passes that need no allocations.
 
-Which shapes it takes depends on the GPU and the cuDNN version. So each shape is first tried against
-XLA's attention, and one that fails or disagrees goes the blockwise way.
+The shapes that cuDNN accepts depend on the GPU and on its version. Each shape is therefore first
+compared with XLA's attention on random inputs. If cuDNN fails or disagrees, the caller falls back
+to the blockwise attention in `kernels.py`.
 """
 
 import functools
@@ -19,7 +20,8 @@ _TOLERANCE = 0.05  # Several bfloat16 roundings of values near 1.
 
 
 def _implementation() -> str | None:
-    # Only inside `pmap`, where a program is one device's: no kernel has to be partitioned.
+    # cuDNN is used only inside `pmap`. There each device runs a whole program, so the kernel never
+    # has to be partitioned among devices.
     per_device = bool(jax.sharding.get_abstract_mesh().manual_axes)
     return "cudnn" if per_device and jax.default_backend() == "gpu" else None
 
@@ -27,11 +29,15 @@ def _implementation() -> str | None:
 def attend(
     queries: jax.Array, keys: jax.Array, values: jax.Array, causal: bool
 ) -> jax.Array | None:
-    """[B, H, T, d] against stored [B, K, S, d], or None where there is no fused kernel."""
+    """Attends from queries [B, H, T, d] to keys and values [B, K, S, d] with the fused kernel.
+
+    Returns the output [B, H, T, d], or None if no fused kernel works for these inputs.
+    """
     keys, values, implementation = unpack(keys), unpack(values), _implementation()
     if implementation is None or keys.dtype != jnp.bfloat16:
         return None
-    # In another thread, to run now rather than become part of the program being traced.
+    # The trial runs in another thread so that it is executed now. In this thread it would become
+    # part of the program that JAX is tracing.
     with ThreadPoolExecutor(1) as thread:
         trial = thread.submit(_works, implementation, queries.shape[1:], keys.shape[1:], causal)
     return _call(queries, keys, values, causal, implementation) if trial.result() else None
@@ -52,7 +58,7 @@ def _works(
     call = jax.jit(_call, static_argnums=(3, 4))
     try:
         fused = call(*inputs, causal, implementation)[:, :1]
-        # One head is enough for the comparison, and keeps XLA's whole map small.
+        # One head is enough for the comparison, and keeps the attention map that XLA builds small.
         plain = call(*(x[:, :1] for x in inputs), causal, "xla")
         return bool(jnp.abs(fused - plain).max() < _TOLERANCE)
     # JAX and cuDNN refuse a shape or a GPU with errors of several kinds.

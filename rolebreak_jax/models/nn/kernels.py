@@ -1,7 +1,7 @@
 """Scaled dot-product attention, shared by the towers and the decoder.
 
-Keys and values come as a sequence of segments, such as a cache and the new tokens, which are
-never joined: a prefix is read in place however many continuations attend to it.
+Keys and values are passed as a list of segments, such as the cache and the new tokens. The segments
+are never concatenated, so a cached prefix is not copied, however many continuations attend to it.
 """
 
 import itertools
@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from rolebreak_jax.models.nn import fused
 from rolebreak_jax.models.nn.precision import row_product
 
-# Query indices [T] to what those queries may see, broadcastable to [B, T, S].
+# Maps the indices of some queries [T] to a mask of the keys that they may attend to. The mask must
+# be broadcastable to [B, T, S].
 Visibility = Callable[[jax.Array], jax.Array]
 
-# Finite, so that a padding row which sees nothing gives no NaN.
+# The score of a masked key. It is finite so that a padding token, which sees no key, gives no NaN.
 _HIDDEN = -1e30
 _QUERY_BLOCK = 256
 _CAUSAL_PARTS = 4
@@ -36,7 +37,10 @@ def merge_heads(x: jax.Array) -> jax.Array:
 def attention_weights(
     queries: jax.Array, keys: Sequence[jax.Array], visible: jax.Array | None
 ) -> jax.Array:
-    """Queries [B, H, T, d], keys [B, K, s, d] each, visible [B, T, S] -> float32 [B, H, T, S]."""
+    """Returns the softmax weights [B, H, T, S] in float32.
+
+    `queries` is [B, H, T, d], each segment of `keys` is [B, K, s, d], and `visible` is [B, T, S].
+    """
     batch, heads, length, width = queries.shape
     grouped = queries.reshape(batch, keys[0].shape[1], -1, width)
     scores = jnp.concatenate([row_product("BKTd,BKSd->BKTS", grouped, part) for part in keys], -1)
@@ -47,7 +51,10 @@ def attention_weights(
 
 
 def mix_values(weights: jax.Array, values: Sequence[jax.Array]) -> jax.Array:
-    """Weights [B, H, T, S], values [B, K, s, d] each -> [B, H, T, d]."""
+    """Returns the weighted sum of the values, [B, H, T, d].
+
+    `weights` is [B, H, T, S], and each segment of `values` is [B, K, s, d].
+    """
     batch, key_heads, _, width = values[0].shape
     grouped = weights.reshape(batch, key_heads, -1, weights.shape[-1])
     mixed, start = jnp.float32(0), 0
@@ -63,7 +70,10 @@ def attend(
     values: Sequence[jax.Array],
     visibility: Visibility | None = None,
 ) -> jax.Array:
-    """Attention's output [B, H, T, d]. Long inputs go block by block, in linear memory."""
+    """Returns attention's output [B, H, T, d].
+
+    Long inputs are processed one block of queries at a time, so that memory grows only linearly.
+    """
     unmasked = visibility is None and len(keys) == 1
     if unmasked and (outputs := fused.attend(queries, keys[0], values[0], False)) is not None:
         return outputs
@@ -82,7 +92,10 @@ def attend(
 
 
 def attend_causally(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
-    """For a chain with its padding at the end, which no real token can then see."""
+    """Lets each token of a sequence attend to itself and the tokens before it.
+
+    Padding needs no mask here, because it comes last and so no real token can see it.
+    """
     if (outputs := fused.attend(queries, keys, values, True)) is not None:
         return outputs
 
@@ -94,7 +107,8 @@ def attend_causally(queries: jax.Array, keys: jax.Array, values: jax.Array) -> j
             lambda rows: (jnp.arange(end) <= start + rows[:, None])[None],
         )
 
-    # Earlier queries leave out the later keys, which saves over a third of the work.
+    # The queries are split into parts, and each part skips the keys that come after it. This saves
+    # over a third of the work.
     length = queries.shape[2]
     parts = _CAUSAL_PARTS if length >= _QUERY_BLOCK else 1
     edges = [length * number // parts for number in range(parts + 1)]

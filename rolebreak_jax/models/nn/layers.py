@@ -1,10 +1,10 @@
 """The parts that every tower and decoder is built from.
 
-Constructors allocate nothing: a parameter holds only its shape until `weights.load` fills it.
-Parameters keep the layout they have in a checkpoint, so loading transposes nothing.
+Constructors allocate nothing: a parameter holds only its shape until `Weights.load` fills it.
+Parameters keep the layout that they have in a checkpoint, so loading transposes nothing.
 
-Axes: B batch, L layers, H heads, K key heads, T queries, S keys, R read rows, D width,
-d head width, G sources, V vocabulary.
+Axes: B batch, L layers, H heads, K key heads, T queries, S keys, R measured tokens ("rows"), D
+width, d head width, G sources, V vocabulary.
 """
 
 import functools
@@ -31,7 +31,11 @@ _ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
 
 
 def parameter(*shape: int, large: bool = False, paddable: bool = False) -> nnx.Param:
-    """Large parameters take the model's type, and paddable ones may get zeros after each row."""
+    """Declares a parameter by its shape, without allocating it.
+
+    A `large` parameter is stored in the model's `dtype`, and the others in float32. A `paddable`
+    one may have zeros appended to each row when it is loaded (see `Devices.row_padding`).
+    """
     abstract = jax.ShapeDtypeStruct(shape, jnp.float32)
     return nnx.Param(abstract, large=large, paddable=paddable, layers=())
 
@@ -46,7 +50,7 @@ def path_name(path: jax.tree_util.KeyPath) -> str:
 
 
 def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
-    """One copy of `module` for each layer number, along a new first axis, for `lax.scan`."""
+    """Gives each parameter of `module` a new first axis over `layers`, for use in `lax.scan`."""
 
     def stack(param: nnx.Param) -> nnx.Param:
         shape = jax.ShapeDtypeStruct((len(layers), *param.shape), jnp.float32)
@@ -56,7 +60,10 @@ def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
 
 
 def require(config: Any, option: str, *implemented: Any) -> Any:
-    """A config option's value, if it is one that we implement. The first is its default."""
+    """Returns a config option's value, and refuses one that is not among those `implemented`.
+
+    If the config does not set the option, the first implemented value is its default.
+    """
     value = getattr(config, option, implemented[0])
     if value not in implemented:
         raise RoleBreakError(
@@ -75,7 +82,11 @@ def activate(name: str, x: jax.Array) -> jax.Array:
 
 
 class Linear(nnx.Module):
-    """[..., inputs] -> [..., outputs]. A tuple of inputs is a patch convolution's kernel."""
+    """A linear layer, [..., inputs] -> [..., outputs].
+
+    For a patch embedding, `inputs` is the shape of the convolution's kernel, and the layer is
+    applied to flattened patches.
+    """
 
     def __init__(self, inputs: int | tuple[int, ...], outputs: int, *, bias: bool = True):
         kernel = inputs if isinstance(inputs, tuple) else (inputs,)
@@ -97,7 +108,7 @@ class Embedding(nnx.Module):
 
 
 class RMSNorm(nnx.Module):
-    """With `offset=1` the stored weight is the scale minus one, as in Qwen3.5."""
+    """Root-mean-square norm. With `offset=1` the weight is the scale minus one, as in Qwen3.5."""
 
     def __init__(self, width: int, eps: float, *, offset: float = 0.0):
         self.weight = parameter(width)
@@ -114,7 +125,8 @@ class LayerNorm(nnx.Module):
         self.eps = eps
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        # The one-pass variance would cancel badly on the outlier features of vision towers.
+        # The mean is removed first. Vision towers have a few huge features, on which a variance
+        # computed in one pass would lose its precision.
         x = jax.nn.standardize(x - x.mean(-1, keepdims=True), epsilon=self.eps)
         return x * self.weight.get_value() + self.bias.get_value()
 

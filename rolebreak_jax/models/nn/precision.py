@@ -1,10 +1,11 @@
-"""How numbers are held and multiplied.
+"""The number types in which arrays are stored and multiplied.
 
-Activations are float32 throughout. Only the operands of a matrix product take the model's type,
-and the product is accumulated in float32.
+Activations are float32 throughout. Only the operands of a matrix product take the model's type, and
+the product is accumulated in float32.
 
-Stacked weights and caches in bfloat16 rest as their bit patterns, in uint16. Given a bfloat16 array
-to slice in a loop, XLA's CPU backend first widens all of it, which triples a model's memory.
+Stacked bfloat16 weights and caches are stored as uint16 arrays with the same bits. The reason is
+that XLA's CPU backend converts a whole bfloat16 array to float32 before it slices it in a loop,
+which would triple a model's memory.
 """
 
 import jax
@@ -23,13 +24,14 @@ def stored_type(param: nnx.Param, dtype: str) -> np.dtype:
 
 
 def pack(values: jax.Array, weight_type: DTypeLike) -> jax.Array:
-    """Keys or values, as a model whose weights are stored in this type caches them."""
+    """Converts keys or values to the type in which they are cached, given the weights' type."""
     if weight_type == jnp.float32:
         return values
     return jax.lax.bitcast_convert_type(values.astype(jnp.bfloat16), jnp.uint16)
 
 
 def unpack(stored: jax.Array) -> jax.Array:
+    """Reads stored uint16 bits as bfloat16. An array of any other type is returned as it is."""
     if stored.dtype == jnp.uint16:
         return jax.lax.bitcast_convert_type(stored, jnp.bfloat16)
     return stored
@@ -50,9 +52,10 @@ def product(equation: str, values: jax.Array, stored: jax.Array) -> jax.Array:
 
 
 def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
-    """`product` of rows [..., T, inputs] -> [..., T, outputs], for any T.
+    """Like `product`, for rows [..., T, inputs] -> [..., T, outputs], and also fast when T is 1.
 
-    XLA's CPU backend has no bfloat16 kernel for a single row, so one is given a companion.
+    XLA's CPU backend has no bfloat16 kernel for a single row. A single row is therefore duplicated,
+    and the second result is dropped.
     """
     if rows.shape[-2] > 1 or stored.dtype == jnp.float32:
         return product(equation, rows, stored)
@@ -61,7 +64,7 @@ def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
 
 
 def project(x: jax.Array, weight: jax.Array) -> jax.Array:
-    """[..., inputs] times a stored weight [outputs, inputs], whose rows may be padded."""
+    """Multiplies x [..., inputs] by a weight [outputs, inputs] whose rows may be zero-padded."""
     rows = jnp.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, weight.shape[1] - x.shape[-1])))
     y = row_product("Ti,oi->To", rows, weight)
     return y.reshape(*x.shape[:-1], len(weight))

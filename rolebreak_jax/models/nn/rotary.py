@@ -18,31 +18,35 @@ class Rotary:
     axes: tuple[int, ...]  # The position axis that drives each frequency.
 
     def angles(self, positions: jax.Array) -> Angles:
-        """Positions are [B, T, axes]."""
+        """Returns the cosines and sines of the rotations at `positions` [B, T, axes]."""
         phase = positions[:, None, :, np.array(self.axes)] * np.array(self.frequencies, np.float32)
         return jnp.cos(phase), jnp.sin(phase)
 
 
 def rotate(x: jax.Array, angles: Angles) -> jax.Array:
-    """Rotates [B, H, T, d]. Feature i pairs with i + frequencies; any further ones pass through."""
+    """Rotates queries or keys [B, H, T, d].
+
+    With F frequencies, feature i is paired with feature i + F. Features from 2F on are unchanged.
+    """
     cos, sin = angles
     first, second, rest = jnp.split(x, [cos.shape[-1], 2 * cos.shape[-1]], -1)
     return jnp.concatenate([first * cos - second * sin, second * cos + first * sin, rest], -1)
 
 
 def _frequencies(count: int, base: float) -> np.ndarray:
-    # In float32, as the models were trained: at large positions the rounding shows.
+    # The models were trained with frequencies rounded to float32. At large positions, more precise
+    # ones would give visibly different angles.
     return 1 / np.float32(base) ** (np.arange(count, dtype=np.float32) / count)
 
 
 def grid_rotary(head_width: int, base: float) -> Rotary:
-    """For a vision tower: half of the frequencies follow a patch's row, and half its column."""
+    """Builds a tower's rotary: half the frequencies follow a patch's row, half its column."""
     count = head_width // 4
     return Rotary(tuple(_frequencies(count, base).tolist()) * 2, (0,) * count + (1,) * count)
 
 
 def text_rotary(head_width: int, options: dict[str, Any]) -> Rotary:
-    """For a decoder, from a config's `rope_parameters`. Its axes are time, row and column."""
+    """Builds a decoder's rotary from `rope_parameters`. Its axes are time, row and column."""
     count = int(head_width * options.get("partial_rotary_factor", 1.0)) // 2
     frequencies = _frequencies(count, options["rope_theta"])
     kind = options.get("rope_type", "default")
@@ -60,7 +64,8 @@ def text_rotary(head_width: int, options: dict[str, Any]) -> Rotary:
         )
     if not options.get("mrope_interleaved", True):
         raise RoleBreakError("config.json sets mrope_interleaved=False, which is not implemented.")
-    # The axes take turns; once the row's or the column's share is used up, time takes its turn.
+    # The frequencies are dealt to time, row and column in turn. Once the row or the column has its
+    # share, the frequencies that would have gone to it go to time.
     shares = options.get("mrope_section", (count, 0, 0))
     axes = tuple(i % 3 if i // 3 < shares[i % 3] else 0 for i in range(count))
     return Rotary(tuple(frequencies.tolist()), axes)

@@ -8,34 +8,44 @@ import jax.numpy as jnp
 
 from rolebreak_jax.models.nn.rotary import Angles
 
-NONE = -1  # Padding as a source; "not an image token" as a slot or a cell; the prefix as a parent.
+# The source of a padding token, the slot and the cell of a token that is not part of an image, and
+# the parent of a token that directly follows the prefix.
+NONE = -1
 
 
 @flax.struct.dataclass
 class Tokens:
-    """Integer arrays, [B, T] unless noted. Padding comes last."""
+    """A batch of token sequences, as integer arrays that are [B, T] unless noted.
+
+    Padding comes at the end of each sequence.
+    """
 
     ids: Any
     sources: Any
     positions: Any  # [B, T, 3]: time, row and column, which are equal for text.
-    slots: Any  # The row of the encoded image that stands in for this token.
-    cells: Any  # Where the `image_attention` channel counts this token.
+    slots: Any  # For an image token, the index of its embedding in the encoder's output.
+    cells: Any  # For an image token, its cell in the `image_attention` channel.
 
 
 @flax.struct.dataclass
 class Tree:
-    """Continuations of one prefix that share their common beginnings, in depth-first order."""
+    """Says which token follows which, when several continuations of a prefix run together.
+
+    Continuations that begin alike share those tokens. The tokens are in depth-first order, so a
+    token's descendants are those between it and its entry in `ends`.
+    """
 
     parents: Any  # [B, T]
     ends: Any  # [B, T]: one past a token's last descendant.
 
     @classmethod
     def chain(cls, batch: int, length: int) -> "Tree":
+        """Returns the tree of an ordinary sequence, in which each token follows the one before."""
         parents = jnp.broadcast_to(jnp.arange(length) - 1, (batch, length))
         return cls(parents, jnp.full((batch, length), length))
 
     def ancestors(self, nodes: jax.Array) -> jax.Array:
-        """Nodes [B or 1, R] -> whether each token is that node or its ancestor, [B, R, T]."""
+        """Returns a mask [B, R, T] of each of `nodes` [B or 1, R] and its ancestors."""
         nodes = nodes[:, :, None]
         return (jnp.arange(self.ends.shape[1]) <= nodes) & (nodes < self.ends[:, None])
 
@@ -52,7 +62,7 @@ class Cache:
 
 @flax.struct.dataclass
 class Context:
-    """What all layers of one pass share."""
+    """The positions, masks and requests that every layer of one forward pass needs."""
 
     angles: Angles | None  # None where positions are learned embeddings.
     tree: Tree
@@ -61,7 +71,8 @@ class Context:
     rows: jax.Array | None  # [B, R]: the tokens to measure. None means all of them.
     channels: tuple[str, ...] = flax.struct.field(pytree_node=False)
     cell_count: int = flax.struct.field(pytree_node=False)
-    is_prefill: bool = flax.struct.field(pytree_node=False)  # A chain, with no cache.
+    # True if there is no cache and no tree.
+    is_prefill: bool = flax.struct.field(pytree_node=False)
 
     @property
     def real(self) -> jax.Array:
@@ -69,7 +80,7 @@ class Context:
         return self.sources[:, -self.tree.ends.shape[1] :] != NONE
 
     def visible(self, nodes: jax.Array) -> jax.Array:
-        """Nodes [B or 1, R] -> the keys that they attend to, [B, R, S]."""
+        """Returns a mask [B, R, S] of the keys that each of `nodes` [B or 1, R] attends to."""
         own = self.tree.ancestors(nodes)
         cached = self.sources.shape[1] - own.shape[2]
         seen = jnp.pad(own, ((0, 0), (0, 0), (cached, 0)), constant_values=True)

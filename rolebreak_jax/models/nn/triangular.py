@@ -1,6 +1,6 @@
 """A triangular solve made of matrix products.
 
-JAX's own calls LAPACK on a CPU, in a way that can deadlock when several devices do so at once.
+JAX's own solver calls LAPACK on a CPU, and can deadlock when several devices do so at once.
 """
 
 import jax
@@ -13,7 +13,7 @@ _BLOCK = 1 << _LEVELS
 
 
 def solve_unit_lower(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """The x of (I + A) x = right [..., T, d], where A is `matrix` below its diagonal."""
+    """Solves (I + A) x = right [..., T, d], where A is the part of `matrix` below its diagonal."""
     *batch, length, _ = right.shape
     spare, untouched = (0, -length % _BLOCK), [(0, 0)] * len(batch)
     lower = jnp.tril(jnp.pad(matrix, [*untouched, spare, spare]), -1)
@@ -34,7 +34,11 @@ def solve_unit_lower(matrix: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def _invert(lower: jax.Array) -> jax.Array:
-    """(I + lower)^-1 for [..., block, block], by joining inverted diagonal squares in pairs."""
+    """Inverts I + lower, [..., block, block].
+
+    It starts from the 1 x 1 squares on the diagonal, and at each level joins the inverses of two
+    neighbouring squares into the inverse of one of twice the size.
+    """
     index = jnp.arange(_BLOCK)
 
     def join(level: jax.Array, inverse: jax.Array) -> jax.Array:

@@ -49,7 +49,7 @@ class _Attention(nnx.Module):
         self.heads = config.num_attention_heads
 
     def __call__(self, x: jax.Array, source: jax.Array, real: jax.Array | None) -> jax.Array:
-        """[B, T, D] attends to the `real` [B, S] tokens of `source` [B, S, D']."""
+        """Lets x [B, T, D] attend to the tokens of `source` [B, S, D'] that `real` [B, S] marks."""
         keys, values = (
             pack(kernels.split_heads(projection(source), self.heads), self.key.weight.dtype)
             for projection in (self.key, self.value)
@@ -83,7 +83,8 @@ class _Layer(nnx.Module):
         """x is [B * questions, count + text, D], and the image [B, patches, D']."""
         queries, text = jnp.split(self.attention(x, x, real), [count], 1)
         if self.crossattention is not None:
-            # All of an image's questions go together, so its keys and values are made once.
+            # The queries of all of an image's questions attend in one call, so that the image's
+            # keys and values are computed once.
             together = queries.reshape(len(image), -1, x.shape[-1])
             queries = self.crossattention(together, image, None).reshape(queries.shape)
         text = text if self.feed is None else self.feed(text)
@@ -115,9 +116,15 @@ class QFormerEncoder(nnx.Module):
     def __call__(
         self, pixels: jax.Array, words: jax.Array | None = None, lengths: jax.Array | None = None
     ) -> jax.Array:
-        """Pixels [B, 3, height, width], and questions [B, Q, T] of lengths [B, Q] if it reads text.
+        """Encodes each image once for each of its Q questions. The tower runs only once per image.
 
-        Gives [B, Q * queries, 1, D]. The tower runs once, however many questions there are.
+        Args:
+          pixels: [B, 3, height, width].
+          words: [B, Q, T], the questions' token ids. Without them, as in MiniGPT-4, Q is 1.
+          lengths: [B, Q], the number of tokens in each question.
+
+        Returns:
+          The image tokens, [B, Q * queries, 1, D].
         """
         image, queries = self.tower(pixels), self.query_tokens.get_value()
         count = queries.shape[1]

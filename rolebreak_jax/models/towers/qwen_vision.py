@@ -16,7 +16,7 @@ _EPS = 1e-6
 
 
 class Merger(nnx.Module):
-    """Turns each square of neighbouring patches, which come together, into one token."""
+    """Turns each square of neighbouring patches into one token. A square's patches are adjacent."""
 
     def __init__(self, config: Any, *, norm_after_joining: bool):
         self.width = config.hidden_size * config.spatial_merge_size**2
@@ -29,7 +29,11 @@ class Merger(nnx.Module):
 
 
 class QwenEncoder(nnx.Module):
-    """An image's size is data, not shape, so one program serves a whole bucket of sizes."""
+    """Qwen's vision tower and mergers.
+
+    The patches are padded, and the image's size is passed as an array. One compiled program
+    therefore serves all images whose numbers of patches fall in the same bucket.
+    """
 
     def __init__(self, config: Any):
         require(config, "in_channels", 3)
@@ -51,7 +55,16 @@ class QwenEncoder(nnx.Module):
         )
 
     def __call__(self, patches: jax.Array, places: jax.Array, grid: jax.Array) -> jax.Array:
-        """Patches [B, N, pixels] at rows and columns [B, N, 2] of a grid [B, 2] -> evidence."""
+        """Encodes a batch of images.
+
+        Args:
+          patches: [B, N, pixels], the flattened patches, padded to N.
+          places: [B, N, 2], each patch's row and column.
+          grid: [B, 2], each image's height and width in patches.
+
+        Returns:
+          The decoder's `evidence`, [B, image tokens, 1 + deep, D].
+        """
         real = jnp.arange(patches.shape[1]) < grid.prod(-1, keepdims=True)
         angles = self.rotary.angles(places)
         x = self.patch_embedding(patches) + self._learned_positions(places, grid)
@@ -70,7 +83,10 @@ class QwenEncoder(nnx.Module):
         return jnp.stack([self.merger(x), *deep], 2)
 
     def _learned_positions(self, places: jax.Array, grid: jax.Array) -> jax.Array:
-        """The learned square table, stretched bilinearly over the grid, corner to corner."""
+        """Interpolates the square table of position embeddings bilinearly over each image's grid.
+
+        The table's corners are aligned with the grid's corners.
+        """
         side = math.isqrt(self.pos_embed.weight.shape[0])
         exact = places * (side - 1) / jnp.maximum(grid[:, None] - 1, 1)
         low = jnp.floor(exact).astype(jnp.int32)

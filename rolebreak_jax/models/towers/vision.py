@@ -1,4 +1,4 @@
-"""The pre-norm transformer block of every vision tower, and the towers of one image size."""
+"""The transformer block that all vision towers share, and the CLIP, EVA and DINOv2 towers."""
 
 from typing import Any
 
@@ -23,9 +23,10 @@ from rolebreak_jax.models.nn.rotary import Angles, rotate
 
 
 class VisionBlock(nnx.Module):
-    """`fused` says whether the checkpoint keeps queries, keys and values in one matrix.
+    """A pre-norm transformer block.
 
-    With `scaled`, the attention's and the MLP's outputs are multiplied by learned vectors.
+    `fused` says whether the checkpoint keeps queries, keys and values in one matrix. With `scaled`,
+    the attention's and the MLP's outputs are multiplied by learned vectors.
     """
 
     def __init__(self, config: Any, *, heads: int, eps: float, fused: bool, scaled: bool = False):
@@ -163,6 +164,6 @@ def _bicubic_weights(old: int, new: int) -> np.ndarray:
     taps = np.floor(centres).astype(int)[:, None] + np.arange(-1, 3)
     gap = np.abs(centres[:, None] - taps)
     near, far = (a + 2) * gap**3 - (a + 3) * gap**2 + 1, a * (gap - 1) * (gap - 2) ** 2
-    # A tap beyond the edge reads the edge.
+    # A sample point that falls outside the grid takes the value at the edge.
     cells = np.eye(old)[np.clip(taps, 0, old - 1)]
     return np.einsum("nt,nto->no", np.where(gap <= 1, near, far), cells).astype(np.float32)
