@@ -1,1 +1,1 @@
-"""One thin absl script a command."""
+"""The commands. Each is a thin absl script that reads flags and calls the library."""

@@ -1,4 +1,4 @@
-"""Runs the whole pipeline on a tiny model and drawn scenes, offline."""
+"""Runs the whole pipeline on the small demo model and drawn scenes, offline."""
 
 from collections.abc import Sequence
 

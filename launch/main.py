@@ -6,7 +6,7 @@ import sys
 from rolebreak_jax import __version__
 
 COMMANDS = {
-    "demo": "Run the whole pipeline on a small built-in model, offline.",
+    "demo": "Run the whole pipeline on the small demo model, offline.",
     "check": "Validate a benchmark's files without loading a model.",
     "extract": "Run a model over a benchmark and store its allocations.",
     "train": "Fit a probe to stored allocations.",

@@ -8,7 +8,8 @@ from absl import flags
 from rolebreak_jax import pipeline
 from rolebreak_jax.launch import runner, settings
 
-# transformers keeps whole attention maps, which for a photograph at full size take over 100 GB.
+# Images are scaled down by default, because transformers keeps whole attention maps, which for a
+# photograph at full size take over 100 GB.
 _MAX_PIXELS = 448 * 448
 
 

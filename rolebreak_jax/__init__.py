@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# Resolved on first use, so that the pure functions load without transformers or datasets.
+# Each name is imported on first use, so that the pure functions load without transformers or
+# datasets.
 _MODULE_OF = {
     "RoleBreakError": "errors",
     "ilr": "method",

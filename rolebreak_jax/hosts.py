@@ -1,6 +1,7 @@
-"""Several hosts running one command, on JAX's distributed runtime.
+"""Lets several hosts run one command together, on JAX's distributed runtime.
 
-Hosts share nothing but the workdir and a few barriers: each runs its own images on its own devices.
+Each host runs its own images on its own devices. The hosts share only the workdir, and wait for
+each other at a few barriers.
 """
 
 import glob
@@ -13,14 +14,18 @@ import jax
 
 from rolebreak_jax.errors import RoleBreakError, reason
 
-# One host may have hours of work left when another is done. A host that dies is noticed anyway,
-# by its missing heartbeats.
+# How long a host waits for the others. It is long because one host may have hours of work left when
+# another is done. A host that dies is still noticed soon, by its missing heartbeats.
 _PATIENCE_SECONDS = 14 * 24 * 3600
 _barriers = itertools.count()
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Joins the hosts that the arguments name or, without any, those of a TPU pod or Slurm step."""
+    """Connects this process to the other hosts of the run, if there are any.
+
+    With all three arguments, it joins the hosts that they describe. With none, it detects a TPU pod
+    or a Slurm step of several tasks. `processes=1` alone turns that detection off.
+    """
     options: dict[str, Any]
     if coordinator is not None and processes is not None and process_id is not None:
         if not (0 <= process_id < processes and coordinator.rpartition(":")[2].isdigit()):
@@ -48,7 +53,8 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         return
     flags = os.environ.get("XLA_FLAGS", "")
     if not _on_tpu_vm() and "xla_gpu_shard_autotuning" not in flags:
-        # Sharing out the autotuning would wait for hosts that are compiling other shapes.
+        # XLA divides its autotuning among hosts by default. Ours compile different shapes at
+        # different times, so they would be left waiting for each other.
         os.environ["XLA_FLAGS"] = f"{flags} --xla_gpu_shard_autotuning=false".strip()
     try:
         jax.distributed.initialize(shutdown_timeout_seconds=_PATIENCE_SECONDS, **options)
@@ -60,7 +66,11 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
 
 
 def _slurm_devices() -> list[int] | None:
-    """JAX gives a node's Nth task its Nth GPU, even if it is alone there or sees only its own."""
+    """Returns the GPUs that this Slurm task should use, or None to let JAX choose.
+
+    JAX gives a node's Nth task the Nth GPU. That is wrong for a task that is alone on its node,
+    which should take them all, and for a task that can see only its own GPU.
+    """
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     alone = os.environ["SLURM_STEP_NUM_TASKS"] == os.environ.get("SLURM_STEP_NUM_NODES")
     if not visible or ("," in visible and not alone) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
@@ -75,7 +85,7 @@ def _on_tpu_vm() -> bool:
 
 
 def is_lead() -> bool:
-    """The first host does whatever must happen once."""
+    """Whether this is the first host, which does the work that must happen only once."""
     return jax.process_index() == 0
 
 

@@ -1,6 +1,7 @@
 """The commands' steps, each driven by a config with the fields of `configs/default.py`.
 
-A step imports what it needs when it runs: `check` and `train` should not wait for transformers.
+Each step imports what it needs only when it runs, so that `check` and `train` do not have to wait
+for transformers to load.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,11 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
 def open_model(
     config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False, **preferred: Any
 ) -> "Model":
-    """Prompt options that the config leaves open are the probe's, or else the preferred ones."""
+    """Opens the config's model, without reading its weights yet.
+
+    Each prompt option comes from the config if it is set there, or else from the probe, or else
+    from `preferred`.
+    """
     from rolebreak_jax.models.model import Model
 
     options = {name: config[name] for name in PROMPT_OPTIONS if config[name] is not None}
@@ -53,7 +58,8 @@ def extract(config: ConfigDict) -> None:
 
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(**{name: config[name] for name in names})
-    unroll = benchmark.unit == "mention"  # Captioning has two programs, and many steps.
+    # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
+    unroll = benchmark.unit == "mention"
     extract(lambda: open_model(config, unroll=unroll), benchmark, config.workdir, settings)
 
 

@@ -33,7 +33,10 @@ def is_remote(path: PathLike) -> bool:
 
 
 def exists(path: PathLike) -> bool:
-    """Also the first contact with object storage, where its set-up shows."""
+    """Whether a path exists, with a clear error if its storage cannot be reached.
+
+    This is a command's first request to object storage, so a faulty set-up is reported here.
+    """
     try:
         return as_path(path).exists()
     except ImportError as error:
@@ -46,7 +49,7 @@ def exists(path: PathLike) -> bool:
 
 
 def names_in(folder: PathLike) -> set[str]:
-    """What a folder holds now, whoever wrote it."""
+    """Returns the names now in a folder, including those that other hosts have just written."""
     if is_remote(folder):
         # Object storage clients remember listings, and would miss other hosts' files.
         epath.backend.fsspec_backend.fs(folder).invalidate_cache()
@@ -83,7 +86,8 @@ def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
 
 def _rename_unless_present(source: epath.Path, target: epath.Path) -> None:
     if not is_remote(target):
-        # A hard link fails if the name is taken, in one step. Some file systems have none.
+        # Making a hard link is atomic, and fails if the name is taken. On a file system without
+        # hard links, the check and the rename below take its place.
         with contextlib.suppress(OSError):
             os.link(source, target)
     if not target.exists():

@@ -12,7 +12,8 @@ from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference, import_torch
 
-# Allocations, log-probabilities. In bfloat16 the two libraries round in different places.
+# The largest errors allowed, in allocations and in log-probabilities. Those for bfloat16 are wide
+# because the two libraries round in different places.
 TOLERANCES = {"float32": (1e-4, 1e-3), "bfloat16": (1e-1, 5e-1)}
 
 
@@ -34,7 +35,11 @@ def verify(
     response: str | None = None,
     max_new_tokens: int = 32,
 ) -> Verdict:
-    """Runs the port and frees it, then runs transformers: one copy is in memory at a time."""
+    """Runs our port and then transformers on one prompt, and compares what they measure.
+
+    Our weights are freed before transformers loads its own, so only one copy is in memory at a
+    time.
+    """
     import_torch("Comparing with transformers")
     evidence: Any = image if model.family.reads_text else open_image(image)
     if response is None:
@@ -54,7 +59,8 @@ def verify(
     allocation_error = max(float(np.abs(t.allocations - allocations).max()) for t in traces)
     logprob_error = max(float(np.abs(t.logprobs - chosen).max()) for t in traces)
     allocation_limit, logprob_limit = TOLERANCES[model.dtype]
-    # A token may differ only where transformers itself has two within the tolerance.
+    # Our greedy token may differ from transformers' only if transformers finds the two almost
+    # equally likely.
     greedy = response is not None or bool((logprobs.max(-1) - chosen <= logprob_limit).all())
     return Verdict(
         text=ours.text,

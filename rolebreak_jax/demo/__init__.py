@@ -1,1 +1,1 @@
-"""Drawn scenes and the small model trained on them."""
+"""The offline demo: drawn scenes, and the small demo model that was trained on them."""

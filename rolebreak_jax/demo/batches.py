@@ -1,4 +1,7 @@
-"""Scenes as training arrays, made by the same image and prompt code that runs the model later."""
+"""Turns scenes into training rows for the demo model's tower and decoder.
+
+Images and prompts pass through the same code as when the trained model is run.
+"""
 
 import random
 from collections.abc import Iterator
@@ -25,8 +28,9 @@ from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.training.dialogues import DialogueRow, Packer
 
-# What the tower learns to say of each patch: the setting, and the category, colour, count and
-# place of the group that it shows most of. For those four, 0 means that it shows none.
+# The tower learns five labels for each patch, with these numbers of classes: the scene's setting,
+# and the category, colour, count and place of the group that covers most of the patch. For the last
+# four, class 0 means that the patch shows no group.
 PATCH_CLASSES = (
     len(SETTINGS),
     len(CATEGORIES) + 1,
@@ -34,7 +38,7 @@ PATCH_CLASSES = (
     MAX_COUNT + 1,
     len(PLACES) + 1,
 )
-_LEAST_COVER = 0.07  # Of a patch, for it to show a group.
+_LEAST_COVER = 0.07  # A patch shows a group if the group covers at least this share of it.
 ROW_LENGTH, TARGETS = 192, 96
 
 

@@ -1,4 +1,4 @@
-"""Everything of the demo checkpoint but its weights: sizes, tokenizer, template and processor."""
+"""Writes all of the demo checkpoint except its weights: config, tokenizer, template, processor."""
 
 import itertools
 import random
@@ -99,7 +99,7 @@ def write_blueprint(folder: Path) -> None:
 
 
 def _train_tokenizer() -> tokenizers.Tokenizer:
-    """Byte-level BPE, merged until each word and stock phrase of the dialogues is one token."""
+    """Trains a byte-level BPE in which each word and stock phrase of the dialogues is one token."""
     phrases = (VICUNA_SYSTEM_PROMPT, *_SPEAKERS, *STOCK_PHRASES)
     pieces = "|".join([*map(re.escape, phrases), r" ?\p{L}+", r"[^\p{L}]"])
     byte_level = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)

@@ -1,4 +1,4 @@
-"""Scenes that the model never saw, written in the four benchmarks' own file formats."""
+"""Writes scenes that the demo model never saw, in the four benchmarks' own file formats."""
 
 import collections
 import dataclasses
@@ -13,7 +13,7 @@ from rolebreak_jax.demo import wording
 from rolebreak_jax.demo.scenes import CATEGORIES, SIZE, Scene, draw, owners, scenes
 from rolebreak_jax.errors import RoleBreakError
 
-_POPE_PAIRS = 3  # Questions of each answer, for each image and subset.
+_POPE_PAIRS = 3  # Each image has this many yes questions, and as many no questions, in a subset.
 _ASIDE = "It looks like a calm day."
 
 _Row = dict[str, Any]
@@ -39,7 +39,8 @@ def write_datasets(
             f"and {captions} for captions."
         )
     root = storage.as_path(folder)
-    # Odd and even ids keep an image's name the same whatever the two sizes are.
+    # Questions use the odd ids and captions the even ones, so that an image keeps its name however
+    # many of each kind are written.
     rich = (s for s in scenes(f"questions {seed}") if len(s.groups) >= _POPE_PAIRS)
     asked = dict(zip(range(1, 2 * questions, 2), rich, strict=False))
     described = dict(zip(range(2, 2 * captions + 1, 2), scenes(f"captions {seed}"), strict=False))
@@ -105,7 +106,7 @@ def _pope(images: _Scenes, rng: random.Random) -> dict[str, list[_Row]]:
 def _companions(
     present: list[str], absent: list[str], together: Mapping[tuple[str, str], int]
 ) -> list[str]:
-    """For each present object, the absent one not yet chosen that is most often seen with it."""
+    """Picks a different absent object for each present one: the one most often seen with it."""
     chosen: list[str] = []
     for name in present:
         counts = {other: together[name, other] for other in absent if other not in chosen}
@@ -141,7 +142,8 @@ def _amber(images: _Scenes, rng: random.Random) -> dict[str, list[_Row]]:
 
 
 def _amber_questions(scene: Scene, rng: random.Random) -> Iterator[tuple[str, wording.Question]]:
-    # As in AMBER, existence questions are all answered no, and a relation's type is its answer's.
+    # As in AMBER, every existence question has the answer no, and a relation question's type name
+    # depends on its answer.
     for name in rng.sample(wording.absent(scene), 2):
         yield "discriminative-hallucination", wording.existence_question(scene, name, "this")
     coloured, counted, placed = rng.sample(scene.groups, 3)
@@ -192,7 +194,7 @@ def _instances(image_id: int, scene: Scene) -> Iterator[_Row]:
 
 
 def _mhaldetect(images: _Scenes, rng: random.Random) -> Iterator[_Row]:
-    """The scene's caption with some objects swapped for absent ones: text to force on a model."""
+    """Yields each scene's caption as a labelled response, with some objects made absent ones."""
     for image_id, scene in images.items():
         said = [
             wording.mistaken(scene, group, rng) if rng.random() < 0.3 else group

@@ -1,4 +1,4 @@
-"""Seeded outdoor scenes: what stands where, and the picture of it."""
+"""Generates random outdoor scenes from a seed, and draws them."""
 
 import dataclasses
 import functools
@@ -11,7 +11,8 @@ from rolebreak_jax.demo.sprites import sprite
 
 SIZE = 192
 MAX_COUNT = 3
-MIN_VISIBLE = 0.25  # Of each object's pixels, so that no label names something unseen.
+# At least this share of each object's pixels is visible, so that no label names a hidden object.
+MIN_VISIBLE = 0.25
 PLACES = ("on the left", "in the middle", "on the right", "in the sky")
 
 _BRIGHT = ("red", "yellow", "green", "blue", "purple")
@@ -25,7 +26,7 @@ class Category:
     supercategory: str
     plural: str
     colours: tuple[str, ...]
-    size: int  # Of the sprite's canvas in the foreground, in pixels.
+    size: int  # The width in pixels of the sprite's canvas, when it stands in the foreground.
     flies: bool = False
 
 
@@ -53,7 +54,9 @@ CATEGORIES = {
 class Setting:
     far: str  # The colours of the band at the horizon, and of the ground.
     ground: str
-    usual: tuple[str, ...]  # These turn up together: the co-occurrence bias.
+    # The categories that are likelier in this setting. They therefore tend to appear together, as
+    # objects do in photographs.
+    usual: tuple[str, ...]
 
 
 SETTINGS = {
@@ -105,7 +108,7 @@ class Scene:
 
 
 def scenes(stream: str) -> Iterator[Scene]:
-    """Scenes without end. The name seeds them, so different names give unrelated scenes."""
+    """Yields scenes endlessly. `stream` is the seed, so different names give unrelated scenes."""
     rng = random.Random(stream)
     while True:
         setting = rng.choice(list(SETTINGS))
@@ -170,7 +173,7 @@ def _arrange(rng: random.Random, groups: tuple[Group, ...]) -> tuple[Figure, ...
             for spot in spots[: group.count]:
                 nearness = rng.choice((0.8, 0.9, 1.0)) if in_sky else 0.5 + spot[1] / 360
                 figures.append(_figure(rng, group.category, group.colour, size * nearness, spot))
-        # Scenery stands in empty places too, so it does not give an object away.
+        # Scenery is added whether or not the place has objects, so it is no clue that one is there.
         if rng.random() < 0.5:
             name = "cloud" if in_sky else rng.choice(("bush", "rock"))
             x, y = spots[0]

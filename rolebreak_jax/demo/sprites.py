@@ -154,7 +154,7 @@ _SHAPES: dict[str, list[_Shape]] = {
 
 @functools.cache
 def sprite(name: str, colour: str, size: int, mirrored: bool) -> Image.Image:
-    """An RGBA picture cropped to the thing, whose whole canvas would be `size` pixels wide."""
+    """Draws the thing on an RGBA canvas `size` pixels wide, and crops the canvas to it."""
     image = _large(name, colour).resize((size, size), Image.Resampling.LANCZOS)
     image = image.crop(image.getbbox())
     return ImageOps.mirror(image) if mirrored else image

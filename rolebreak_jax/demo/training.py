@@ -1,4 +1,4 @@
-"""Trains the demo model in LLaVA's order: a vision tower, then a decoder that reads it frozen."""
+"""Trains the demo model as LLaVA was trained: first a tower, then a decoder on the frozen tower."""
 
 from pathlib import Path
 
@@ -39,7 +39,8 @@ def train(output: storage.PathLike, tower: Stage = TOWER, decoder: Stage = DECOD
     encoder = network.encoder
     assert isinstance(encoder, LlavaEncoder)
 
-    # Trained end to end from the start, so small a model long ignores the image.
+    # The tower is first trained alone to label patches. A model this small, if trained end to end
+    # from the start, ignores the image for a long time.
     width = family.config.vision_config.hidden_size
     head = initialised(Linear(width, sum(batches.PATCH_CLASSES)), rng)
     rows = batches.patch_rows(family)

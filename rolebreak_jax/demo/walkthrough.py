@@ -1,4 +1,4 @@
-"""The demo: the ordinary steps, on a tiny model and on drawn scenes that it has never seen."""
+"""`rolebreak demo`: runs the ordinary pipeline on the demo model and on newly drawn scenes."""
 
 import importlib.resources
 
@@ -52,7 +52,7 @@ def walk_through(
 
 
 def _show_caption(config: ConfigDict) -> None:
-    """The first held-out caption with a caught hallucination, and how typical that is."""
+    """Shows a held-out caption with a hallucination that the probe catches, and its rates."""
     features, probe = load_features(config.workdir), load_probe(f"{config.workdir}/probe")
     model = pipeline.open_model(config, probe)
     responses = {response.image_id: response for response in features.responses.values()}

@@ -29,7 +29,7 @@ def caption(scene: Scene) -> str:
 
 
 def caption_parts(scene: Scene) -> list[str]:
-    """The caption, cut so that the odd parts are the noun phrases of the scene's groups."""
+    """Returns the caption in parts. Those at odd indices are the groups' noun phrases."""
     parts = [f"A {scene.setting} scene with "]
     for index, group in enumerate(scene.groups):
         joint = {1: ".", 2: " and "}.get(len(scene.groups) - index, ", ")
@@ -43,7 +43,7 @@ def absent(scene: Scene) -> list[str]:
 
 
 def mistaken(scene: Scene, group: Group, rng: random.Random) -> Group:
-    """The group as a category that the scene lacks: false, but plausible without the picture."""
+    """Returns the group with its category replaced by a plausible one that is not in the scene."""
     flies = CATEGORIES[group.category].flies
     names = [name for name in absent(scene) if CATEGORIES[name].flies == flies]
     alike = [name for name in names if group.colour in CATEGORIES[name].colours]
@@ -53,7 +53,7 @@ def mistaken(scene: Scene, group: Group, rng: random.Random) -> Group:
 
 
 def existence_question(scene: Scene, name: str, determiner: str = "the") -> Question:
-    """POPE says "the image" and AMBER "this image"."""
+    """Asks whether the scene has a `name`. POPE's `determiner` is "the", and AMBER's is "this"."""
     text = f"Is there {_with_article(name)} in {determiner} image?"
     return Question(text, name in scene.categories)
 

@@ -1,4 +1,4 @@
-"""Self-contained HTML pages. Whatever a template is given is shown as text."""
+"""Renders self-contained HTML pages. Values are escaped, so users' text never becomes markup."""
 
 import functools
 from typing import Any
@@ -19,5 +19,5 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, /, **values: Any) -> str:
-    """A file in `templates/`, filled in."""
+    """Fills in one of the files in `templates/`, and returns the HTML."""
     return _environment().get_template(template).render(**values)

@@ -41,7 +41,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Draw and export inside this, so that the user's own matplotlib settings play no part."""
+    """Applies the report's style in place of the user's own. Draw and export figures inside it."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # It lists every glyph of a PDF.
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
