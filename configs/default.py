@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 
 # Name: (type, default, help).
 SETTINGS: dict[str, tuple[type, object, str]] = {
@@ -19,6 +19,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     # The benchmark.
     "benchmark": (str, None, "pope, amber, mhaldetect, coco or custom."),
     "annotations": (tuple, (), "The benchmark's files, or a dataset, separated by commas."),
+    "columns": (tuple, (), "Which field is which, as in response=caption,image=path."),
     "images": (str, None, "The folder of images."),
     "contexts": (str, None, "For text models: a JSON file from image name to passage."),
     "synonyms": (str, None, "A synonym list in CHAIR's format, instead of the built-in one."),

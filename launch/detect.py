@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from rolebreak_jax import pipeline
-from rolebreak_jax.data.requests import read_requests
+from rolebreak_jax import pipeline, progress
+from rolebreak_jax.data.requests import Requests
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report import terminal
@@ -16,7 +16,8 @@ _WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer
 
 
 def define_flags() -> None:
-    settings.define(*settings.MODEL, "max_new_tokens", "batch_size", "images", "plausibility")
+    names = ("max_new_tokens", "batch_size", "images", "columns", "plausibility")
+    settings.define(*settings.MODEL, *names)
     settings.define_turn()
     settings.flag("probe", str, None, "A probe's folder, such as WORKDIR/probe.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
@@ -27,14 +28,12 @@ def define_flags() -> None:
     settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
     settings.flag("json", bool, False, "Print the result as JSON.")
     settings.flag("html", str, None, "Also write this page, with the reasons for each score.")
-    settings.flag("input", str, None, "Many at once: a folder of images, or a JSON Lines file.")
-    settings.flag(
-        "output", str, None, "With --input: the JSON Lines file to write, or else stdout."
-    )
+    settings.flag("input", tuple, (), "Many at once: a folder of images, or files of rows.")
+    settings.flag("output", str, None, "With --input: the JSON Lines file to write or to resume.")
 
 
 def main(_: Sequence[str]) -> None:
-    from rolebreak_jax.detection import api, batch, scoring
+    from rolebreak_jax.detection import api, batch_output, scoring
     from rolebreak_jax.method import load_probe
 
     config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
@@ -44,15 +43,17 @@ def main(_: Sequence[str]) -> None:
     if FLAGS.input:
         if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
             raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
-        requests = read_requests(FLAGS.input, images=config.images, prompt=FLAGS.prompt)
-        to_write = sum(request.response is None for request in requests)
-        model = pipeline.open_model(config, probe, unroll=to_write >= _WORTH_UNROLLING)
+        files = {"images": config.images, "columns": config.columns}
+        requests = Requests(FLAGS.input, prompt=FLAGS.prompt, **files)
+        for sentence in requests.notes:
+            progress.note(sentence)
+        model = pipeline.open_model(config, probe, unroll=requests.to_generate >= _WORTH_UNROLLING)
         scorer = scoring.Scorer(model, probe, **rule)
-        results = batch.detect_all(model, scorer, requests, batch_size=config.batch_size, **options)
-        batch.write_lines(results, len(requests), FLAGS.output)
+        options["batch_size"] = config.batch_size
+        batch_output.write_detections(model, lambda _: scorer, requests, FLAGS.output, **options)
         return
-    if FLAGS.output:
-        raise RoleBreakError("--output goes with --input. For one response, use --json.")
+    if clash := list(filter(settings.given, ("output", "columns"))):
+        raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
     evidence, shown = settings.read_evidence(), 0
     model = pipeline.open_model(config, probe)
     arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule

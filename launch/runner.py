@@ -1,5 +1,6 @@
 """What every command does first and last: joining hosts, cached compiling, and plain errors."""
 
+import io
 import os
 import re
 import sys
@@ -10,9 +11,16 @@ from pathlib import Path
 import jax
 from absl import app, flags, logging
 
-from rolebreak_jax import hosts
-from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.launch import settings
+from rolebreak_jax import hosts, locales, storage
+from rolebreak_jax.data.formats.files import quoted
+from rolebreak_jax.errors import RoleBreakError, shortened
+from rolebreak_jax.launch import overwriting, settings
+
+# The flags that hold words. The others may hold paths, which must stay as the system gave them.
+_TEXT_FLAGS = (
+    *("prompt", "response", "context", "columns"),
+    *("system_prompt", "passage_intro", "caption_prompt", "answer_instruction"),
+)
 
 
 def run(
@@ -22,7 +30,17 @@ def run(
     operands: bool = False,
     on_many_hosts: bool = False,
 ) -> None:
-    """`operands` says whether the command takes arguments other than flags."""
+    """Parses the flags and runs a command. Bad input ends it with one message and status 1.
+
+    Args:
+      define_flags: Defines the command's own flags.
+      main: The command. It is given the program's name and the operands.
+      operands: Whether the command takes arguments other than flags.
+      on_many_hosts: Whether the command can be spread over the hosts of a pod or cluster.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # What the locale lacks is escaped.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     define_flags()
     if on_many_hosts:
@@ -37,9 +55,11 @@ def run(
         try:
             if len(argv) > 1 and not operands:
                 raise RoleBreakError(
-                    f"Unexpected argument {argv[1]!r}. Separate several files with commas, and "
-                    "quote a text with spaces."
+                    f"Unexpected argument {quoted(argv[1])}. Separate several files with commas, "
+                    "and quote a text with spaces."
                 )
+            _decode_text_flags()
+            overwriting.protect({name: given[name].value for name in given if given[name].present})
             _use_compilation_cache()
             if on_many_hosts:
                 hosts.join(given.coordinator_address, given.num_processes, given.process_id)
@@ -54,10 +74,20 @@ def run(
         except Exception as error:
             if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                 _fail("Error: Out of memory. Lower --batch_size, or raise --model_parallelism.", 1)
-            _fail(traceback.format_exc(), 1)
+            _fail(shortened(traceback.format_exc()), 1)
+        finally:
+            storage.INPUTS.clear()
 
     # ml_collections' own spelling of an override, `--config.name=value`, works too.
     app.run(guarded, [re.sub(r"^--config\.", "--", argument) for argument in sys.argv])
+
+
+def _decode_text_flags() -> None:
+    for flag in (flags.FLAGS[name] for name in _TEXT_FLAGS if settings.given(name)):
+        if isinstance(flag.value, list):
+            flag.value = list(map(locales.from_system, flag.value))
+        else:
+            flag.value = locales.from_system(flag.value)
 
 
 def _fail(message: str, status: int) -> None:

@@ -1,5 +1,6 @@
 """Turns the settings into flags, and flags and `--config` into one ConfigDict."""
 
+import os
 import re
 import runpy
 import sys
@@ -14,22 +15,39 @@ from PIL import Image
 from rolebreak_jax.configs import builtin, default, paper
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.launch import overwriting
 from rolebreak_jax.pipeline import PROMPT_OPTIONS
 
 MODEL = ("model", "dtype", "model_parallelism", *PROMPT_OPTIONS)
 BENCHMARK = (
-    *("benchmark", "annotations", "images", "contexts", "synonyms", "limit"),
+    *("benchmark", "annotations", "columns", "images", "contexts", "synonyms", "limit"),
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
 )
 EXTRACTION = ("scored_token", "max_new_tokens", "channels", "batch_size")
 FITTING = ("eps", "C", "seeds", "allow_partial")
+
+
+class _ListFlag(flags.Flag):
+    """A list with commas between its items. Given again, the flag adds to the list."""
+
+    def parse(self, argument: Any) -> None:
+        earlier = self.value if self.present else []
+        super().parse(argument)
+        is_one_file = "," in argument and os.path.exists(os.path.expanduser(argument))
+        self.value = earlier + ([argument] if is_one_file else self.value)
+
+
+def _define_list(name: str, default: object, text: str, module_name: str) -> None:
+    listed = _ListFlag(flags.ListParser(), flags.CsvListSerializer(","), name, default, text)
+    flags.DEFINE_flag(listed, module_name=module_name)
+
 
 _DEFINERS: dict[type, Callable[..., Any]] = {
     str: flags.DEFINE_string,
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     bool: flags.DEFINE_bool,
-    tuple: flags.DEFINE_list,
+    tuple: _define_list,
 }
 
 
@@ -52,6 +70,7 @@ def read(*required: str, config_name: str | None = None) -> ConfigDict:
     if config_name := config_name or flags.FLAGS.config:
         _update(config, _named_config(config_name), config_name)
     _update(config, {name: flags.FLAGS[name].value for name in config if given(name)}, "The flags")
+    overwriting.protect(config)
     if absent := [f"--{name}" for name in required if not config[name]]:
         raise RoleBreakError(f"This command needs {' and '.join(absent)}.")
     try:

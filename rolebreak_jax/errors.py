@@ -1,10 +1,31 @@
 """The one exception that bad input raises."""
 
+import re
 from collections.abc import Iterable
+
+_LONGEST_WORD = 300  # Longer than a real path.
+_LONGEST_LINE = 1200
 
 
 class RoleBreakError(ValueError):
-    """A problem the user can mend. Commands print its message without a traceback."""
+    """A problem the user can mend. Commands print its message without a traceback.
+
+    Messages quote users' values, which may be of any size, so an overlong one is cut short here.
+    """
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(shortened(message))
+
+
+def shortened(message: str) -> str:
+    """Cuts the middle out of overlong words and lines, and escapes control characters."""
+    message = re.sub(rf"\S{{{_LONGEST_WORD},}}", lambda word: _ends(word[0], 100), message)
+    message = re.sub(rf".{{{_LONGEST_LINE},}}", lambda line: _ends(line[0], 600), message)
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda sign: repr(sign[0])[1:-1], message)
+
+
+def _ends(text: str, length: int) -> str:
+    return f"{text[: length // 2]}...{text[-length // 2 :]}"
 
 
 def some_of(names: Iterable[object], most: int = 5) -> str:

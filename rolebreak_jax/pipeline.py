@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
+from rolebreak_jax import hosts, progress
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 
@@ -19,14 +20,18 @@ PROMPT_OPTIONS = ("system_prompt", "preprocessing", "max_pixels", "passage_intro
 
 
 def read_benchmark(config: ConfigDict) -> Benchmark:
-    names = ("images", "contexts", "synonyms", "limit", "num_images", "caption_prompt")
-    return load_benchmark(
+    """Loads the config's benchmark, and says which of its columns were taken for what."""
+    names = ("columns", "images", "contexts", "synonyms", "limit", "num_images", "caption_prompt")
+    benchmark = load_benchmark(
         config.benchmark,
         config.annotations,
         seed=config.sample_seed,
         answer_instruction=config.answer_instruction,
         **{name: config[name] for name in names},
     )
+    for sentence in benchmark.notes if hosts.is_lead() else ():
+        progress.note(sentence)
+    return benchmark
 
 
 def open_model(

@@ -1,17 +1,27 @@
 """Progress bars, on standard error so that results can be piped."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable, Iterator
 
 import rich.console
 import rich.progress
 
+from rolebreak_jax.errors import shortened
+
 _SECONDS_BETWEEN_LOG_LINES = 30
 
 
+def note(text: str) -> None:
+    """Tells the user something that is no part of the result."""
+    print(shortened(text), file=sys.stderr, flush=True)
+
+
 @contextlib.contextmanager
-def bar(description: str, total: int, unit: str) -> Iterator[Callable[[float], None]]:
+def bar(
+    description: str, total: int, unit: str, done: int = 0
+) -> Iterator[Callable[[float], None]]:
     """Yields a function that advances the bar. In a log file, it writes a line now and then."""
     console = rich.console.Console(stderr=True, markup=False, highlight=False)
     columns = (
@@ -21,7 +31,7 @@ def bar(description: str, total: int, unit: str) -> Iterator[Callable[[float], N
         rich.progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
     with rich.progress.Progress(*columns, console=console, redirect_stdout=False) as display:
-        task, logged = display.add_task(description, total=total), time.monotonic()
+        task, logged = display.add_task(description, total=total, completed=done), time.monotonic()
 
         def advance(amount: float) -> None:
             nonlocal logged

@@ -15,6 +15,9 @@ PathLike = str | os.PathLike[str]
 
 _SHIPPED = ("builtin", "builtin/captions", "builtin/answers")
 
+# The files that the running command reads, each with the flag that named it.
+INPUTS: dict[str, str] = {}
+
 
 def as_path(path: PathLike) -> epath.Path:
     # A shell leaves the tilde in `--workdir=~/runs` alone.
@@ -56,6 +59,24 @@ def names_in(folder: PathLike) -> set[str]:
     return {path.name for path in as_path(folder).iterdir()}
 
 
+def check_not_an_input(path: PathLike) -> None:
+    """Refuses to write over one of `INPUTS`, whatever links or dots the two paths go through."""
+    for name, flag in INPUTS.items():
+        if _is_same_file(as_path(name), as_path(path)):
+            raise RoleBreakError(
+                f"Writing {path} would overwrite the input {flag}={name}. Choose another place "
+                "for the output."
+            )
+
+
+def _is_same_file(first: epath.Path, second: epath.Path) -> bool:
+    if is_remote(first) or is_remote(second):
+        return first == second and first.exists() and not first.is_dir()
+    # A folder that does not exist yet may still lead to the file, as in new/../input.json.
+    paths = [os.path.realpath(path) for path in (first, second)]
+    return all(map(os.path.isfile, paths)) and os.path.samefile(*paths)
+
+
 @contextlib.contextmanager
 def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
     """Opens a file that appears under `path` only once it is complete.
@@ -63,6 +84,7 @@ def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
     With `overwrite=False`, a file that is there already wins, even one written meanwhile.
     """
     target = as_path(path)
+    check_not_an_input(target)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

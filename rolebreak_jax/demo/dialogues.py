@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterator
 
-from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 from rolebreak_jax.demo import wording
 from rolebreak_jax.demo.scenes import PLACES, Scene, choose_category
 from rolebreak_jax.training.dialogues import Dialogue

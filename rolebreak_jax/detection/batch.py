@@ -1,101 +1,67 @@
-"""Detection on many requests, in batches."""
+"""Detection on any number of requests, a few of which are in memory at a time."""
 
-import contextlib
-import json
-import sys
-from collections.abc import Iterable, Iterator, Sequence
+import collections
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
-from rolebreak_jax import progress, storage
 from rolebreak_jax.data.requests import Request
 from rolebreak_jax.detection.jobs import Job, run_jobs
-from rolebreak_jax.detection.live import PLAUSIBILITY
-from rolebreak_jax.detection.scoring import Detection, Scorer
-from rolebreak_jax.engine import turns
+from rolebreak_jax.detection.results import Detection
+from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.engine.turns import prepare_evidence
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
 
-_REQUESTS_PER_DEVICE = 64  # Held in memory at once.
+_REQUESTS_PER_DEVICE = 64  # Held in memory at once, with their images at the model's size.
+_MOST_DECODING_THREADS = 8  # Each holds one image at its full size.
+
+Result = Detection | RoleBreakError
+# Gives the scorer for a request. It should give the same object for requests that share a probe.
+ScorerFor = Callable[[Request], Scorer]
 
 
 def detect_all(
-    model: Model,
-    scorer: Scorer,
-    requests: Sequence[Request],
-    *,
-    max_new_tokens: int = 512,
-    retries: int = 0,
-    plausibility: float = PLAUSIBILITY,
-    batch_size: int | None = None,
-) -> Iterator[tuple[Request, Detection | RoleBreakError]]:
-    """Results in the requests' order. A bad request gives its error, and costs no other."""
-    size = _REQUESTS_PER_DEVICE * len(model.devices)
-    for start in range(0, len(requests), size):
-        chunk = requests[start : start + size]
-        opened = _open_evidence(model, chunk)
-        jobs = [
-            Job(evidence=evidence, prompt=request.prompt, response=request.response)
-            for request in chunk
-            if not isinstance(evidence := opened[request.image_id], RoleBreakError)
-        ]
-        results = iter(
-            run_jobs(
-                model,
-                scorer,
-                jobs,
-                max_new_tokens=max_new_tokens,
-                retries=retries,
-                plausibility=plausibility,
-                batch_size=batch_size,
-            )
-        )
-        for request in chunk:
-            evidence = opened[request.image_id]
-            yield request, evidence if isinstance(evidence, RoleBreakError) else next(results)
+    model: Model, scorer: Scorer | ScorerFor, requests: Iterable[Request], **options: Any
+) -> Iterator[tuple[Request, Result]]:
+    """Yields each request with its result, in order. A bad request gives its error.
+
+    Args:
+      model: The model that reads or writes the responses.
+      scorer: The one scorer for all requests, or a function that chooses each request's.
+      requests: They are taken from the iterable only as they are needed.
+      **options: Those of `run_jobs`, such as `max_new_tokens` and `batch_size`.
+    """
+    waiting = iter(requests)
+    while chunk := list(itertools.islice(waiting, _REQUESTS_PER_DEVICE * len(model.devices))):
+        results: dict[int, Result] = {}
+        jobs: dict[Scorer, dict[int, Job]] = collections.defaultdict(dict)
+        for index, (request, evidence) in enumerate(zip(chunk, _open(model, chunk), strict=True)):
+            if isinstance(evidence, RoleBreakError):
+                results[index] = evidence
+            else:
+                job = Job(evidence=evidence, prompt=request.prompt, response=request.response)
+                jobs[scorer if isinstance(scorer, Scorer) else scorer(request)][index] = job
+        for chosen, group in jobs.items():
+            found = run_jobs(model, chosen, list(group.values()), **options)
+            results |= zip(group, found, strict=True)
+        yield from ((request, results[index]) for index, request in enumerate(chunk))
 
 
-def _open_evidence(
-    model: Model, requests: Sequence[Request]
-) -> dict[str, Evidence | RoleBreakError]:
+def _open(model: Model, requests: Sequence[Request]) -> list[Evidence | RoleBreakError]:
+    """Each request's image as the model takes it. Requests about one image get the same object."""
+
     def open_one(request: Request) -> Evidence | RoleBreakError:
         try:
-            return turns.prepare_evidence(model.family, request.evidence())
+            return prepare_evidence(model.family, request.evidence())
         except RoleBreakError as error:
-            return error
+            return RoleBreakError(str(error))  # The original's traceback would hold the pixels.
 
-    distinct = {request.image_id: request for request in requests}
-    with ThreadPoolExecutor() as pool:
-        return dict(zip(distinct, pool.map(open_one, distinct.values()), strict=True))
-
-
-def write_lines(
-    results: Iterable[tuple[Request, Detection | RoleBreakError]], total: int, output: str | None
-) -> None:
-    """Writes a JSON line for each result as it comes, to a file or to standard output."""
-    failures = []
-    try:
-        with contextlib.ExitStack() as stack:
-            file = sys.stdout
-            if output:
-                storage.as_path(output).parent.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context(storage.as_path(output).open("w"))
-            advance = stack.enter_context(progress.bar("Detecting", total, "responses"))
-            for request, result in results:
-                if isinstance(result, RoleBreakError):
-                    failures.append(f"{request.origin}: {result}")
-                fields = (
-                    {"error": str(result)} if isinstance(result, Exception) else result.to_json()
-                )
-                line = {"id": request.id, "image": request.image_id} | fields
-                print(json.dumps(line), file=file, flush=True)
-                advance(1)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise RoleBreakError(f"Cannot write {output}: {error.strerror or error}.") from error
-    if failures:
-        raise RoleBreakError(
-            f"{len(failures)} of {total} requests failed, and their lines have an `error`; the "
-            f"rest are scored. The first: {failures[0]}"
-        )
+    distinct = {(request.place, request.image_id): request for request in requests}
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(cores or 1, _MOST_DECODING_THREADS)) as pool:
+        opened = dict(zip(distinct, pool.map(open_one, distinct.values()), strict=True))
+    return [opened[request.place, request.image_id] for request in requests]

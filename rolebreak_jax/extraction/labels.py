@@ -15,9 +15,9 @@ from rolebreak_jax.data.benchmarks.coco_files import is_instances_file, read_ann
 from rolebreak_jax.data.benchmarks.example import Example
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.benchmarks.pope_sampling import existence_question
-from rolebreak_jax.data.formats import records
 from rolebreak_jax.data.formats.evidence import image_key, image_name
 from rolebreak_jax.data.formats.files import quoted
+from rolebreak_jax.data.formats.record_files import read_records
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.stored import Match, model_input
@@ -159,9 +159,7 @@ def _read(paths: Sequence[str], manifest: Manifest, index: _Index) -> Sequence[E
 
 
 def _has_no_questions(path: str) -> bool:
-    return not any(
-        r.find("question", "prompt", "query", "text") for r in records.read_records(path)
-    )
+    return not any(r.find("question", "prompt", "query", "text") for r in read_records(path))
 
 
 def _truths_by_id(path: str, index: _Index) -> Iterator[Example]:
@@ -169,7 +167,7 @@ def _truths_by_id(path: str, index: _Index) -> Iterator[Example]:
     name, subsets = storage.as_path(path).stem.lower(), {e.subset for e in index.examples}
     in_name = [subset for subset in subsets if subset and subset.lower() in name]
     spelling = {subset.lower(): subset for subset in subsets}
-    for row in records.read_records(path):
+    for row in read_records(path):
         # A row that is not stored need not be a yes/no question, so its label is not read.
         if (id := row.identifier("id", "question_id")) in index.by_id:
             subset = row.text("subset", default=in_name[0] if len(in_name) == 1 else "")

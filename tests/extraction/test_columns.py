@@ -6,8 +6,8 @@ import pytest
 import scipy.stats
 
 import rolebreak_jax as rb
-from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
 from rolebreak_jax.data.formats.images import open_image
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.models.reference import Reference
 from tests.extraction.samples import RESPONSE, SPANS, extract, write_inputs

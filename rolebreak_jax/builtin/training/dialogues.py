@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.benchmarks.coco import Photograph
-from rolebreak_jax.data.benchmarks.questions import ANSWER_INSTRUCTION
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 from rolebreak_jax.training.dialogues import Dialogue
 
 _DESCRIBE = "Describe this image."

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from rolebreak_jax.data.benchmarks.image_lists import listed_ids
-from rolebreak_jax.data.formats import files, records
+from rolebreak_jax.data.formats import files, json_text
 from rolebreak_jax.data.formats.evidence import image_key, image_name
 from rolebreak_jax.data.formats.records import Record
 from rolebreak_jax.errors import RoleBreakError, some_of
@@ -91,12 +91,12 @@ def is_instances_file(path: str) -> bool:
 def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
     """A COCO-format document, or the entries of a list of images (lines, or a JSON array)."""
     text = files.read_text(path)
-    if not records.is_json(text, path):
+    if not json_text.is_json(text, path):
         lines = enumerate(text.splitlines(), 1)
         entries = [Record({"image": s}, f"{path}, line {n}") for n, s in lines if s.strip()]
     else:
-        values = files.parse_json(text, path, drop=drop)
-        value = values[0][1] if len(values) == 1 else None
+        values = json_text.parse_json(text, path, drop=drop)
+        value = values[0] if len(values) == 1 else None
         if isinstance(value, dict):
             return Record(value, path)
         names = value if value and all(isinstance(name, str | int) for name in value) else []

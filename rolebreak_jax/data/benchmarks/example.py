@@ -55,3 +55,5 @@ class Benchmark:
     synonyms: str | None = None
     # Reason to count, for what the files hold but the benchmark does not score.
     left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    # Sentences for the user, on which columns were taken for what.
+    notes: tuple[str, ...] = ()

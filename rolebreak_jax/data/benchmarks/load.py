@@ -11,16 +11,22 @@ from rolebreak_jax.data.benchmarks import chair, coco, custom, pope_sampling, qu
 from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
 from rolebreak_jax.data.benchmarks.example import Benchmark, Example, LeftOut, Unit
 from rolebreak_jax.data.formats import evidence, records
-from rolebreak_jax.data.formats.tables import read_tables
+from rolebreak_jax.data.formats.table import Table
+from rolebreak_jax.data.formats.tables import EVIDENCE, describe, read_tables
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 from rolebreak_jax.errors import RoleBreakError, some_of
 
 BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "custom")
+
+_NEEDS = (EVIDENCE, ("prompt",), ("truth", "spans"))
+_NO_IMAGE = "rows without an image"
 
 
 def load_benchmark(
     name: str,
     annotations: Sequence[str],
     *,
+    columns: Sequence[str] = (),
     images: str | None = None,
     contexts: str | None = None,
     synonyms: str | None = None,
@@ -28,13 +34,14 @@ def load_benchmark(
     num_images: int = 2000,
     seed: int = 42,
     caption_prompt: str = "Describe this image.",
-    answer_instruction: str = questions.ANSWER_INSTRUCTION,
+    answer_instruction: str = ANSWER_INSTRUCTION,
 ) -> Benchmark:
     """Reads and validates a benchmark's annotations. No image is opened.
 
     Args:
       name: One of `BENCHMARKS`.
       annotations: Its files, in any order, or `datasets` datasets.
+      columns: Which column is which, as in "truth=gold", where its name is not a usual one.
       images: The folder of images. A dataset's embedded images need none.
       contexts: In place of images, a JSON file from image name to passage.
       synonyms: For `coco`, a list in CHAIR's format to use instead of the built-in lexicon.
@@ -57,7 +64,11 @@ def load_benchmark(
     settings: dict[str, object] = {}
     synonym_text = None
     samples_pope = name == "pope" and any(map(is_instances_file, sources))
-    tables = [] if name == "coco" or samples_pope else read_tables(sources)
+    tables = [] if name == "coco" or samples_pope else read_tables(sources, columns, _NEEDS)
+    if columns and not tables:
+        raise RoleBreakError("--columns does not apply to files in COCO's format.")
+    tables = list(map(_with_evidence, every_row := tables))
+    unusable = sum(table.survey.rows for table in every_row) - sum(len(list(t)) for t in tables)
     if samples_pope:
         settings = {"num_images": num_images, "seed": seed}
         examples, left_out = pope_sampling.sample_pope(
@@ -98,9 +109,10 @@ def load_benchmark(
 
     names = _image_ids([example.image_id for example in examples])
     own = {names[raw]: _constant(raw) for raw in names if _is_absolute(raw)}
-    embedded = {
-        names[raw]: fetch for t in tables for raw, fetch in t.images.items() if raw in names
-    }
+    rows = [row for table in tables for row in table]
+    pictures = dict(row.image for row in rows if row.has("image") and row.image[1])
+    embedded = {names[raw]: fetch for raw, fetch in pictures.items() if fetch and raw in names}
+    passages = {row.passage_name(): row.passage() for row in rows if not row.has("image")}
     examples = [dataclasses.replace(e, image_id=names[e.image_id]) for e in examples]
     ordered = list(dict.fromkeys(names.values()))
     if limit is not None and limit < len(ordered):
@@ -110,10 +122,20 @@ def load_benchmark(
         settings["limit"] = limit
 
     source: evidence.Images | evidence.Passages | None = None
-    if contexts:
+    if passages:
+        if images or contexts or any(row.has("image") for row in rows):
+            raise next(row for row in rows if not row.has("image")).error(
+                "the row has a passage and no image. Then every row must, and neither --images "
+                "nor --contexts applies."
+            )
+        source = evidence.Passages(some_of(sources), passages)
+    elif contexts:
         source = evidence.Passages(contexts)
     elif images or embedded or len(own) == len(ordered):
         source = evidence.Images(images or None, own | embedded)
+    left_out += [("", _NO_IMAGE)] * unusable
+    labels = ("response", "spans") if unit == "span" else ("truth",)
+    notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
     return Benchmark(
         name=name,
         unit=unit,
@@ -122,7 +144,18 @@ def load_benchmark(
         settings=settings,
         synonyms=synonym_text,
         left_out=dict(sorted(collections.Counter(reason for _, reason in left_out).items())),
+        notes=(*notes, *([f"Left out: {unusable:,} {_NO_IMAGE}."] if unusable else [])),
     )
+
+
+def _with_evidence(table: Table) -> Table:
+    """The table held in memory, without the rows that have neither an image nor a passage.
+
+    If no row has either, all stay, so that the benchmark's reader can say what is missing.
+    """
+    rows = list(table)
+    kept = [row for row in rows if row.has_evidence()] or rows
+    return dataclasses.replace(table, read=lambda: iter(kept))
 
 
 def _sources(name: str, annotations: Sequence[str]) -> list[str]:
@@ -144,7 +177,8 @@ def _check_ids(examples: Sequence[Example]) -> None:
         if (first := seen.setdefault(example.id, example)) is not example:
             raise RoleBreakError(
                 f"{example.origin}: the id {example.id!r} is also that of {first.origin}. Ids may "
-                "repeat only across subsets: add a 'subset' column, or renumber the rows."
+                "repeat only across subsets: add a 'subset' column, or give --columns=id= to "
+                "number the rows instead."
             )
 
 

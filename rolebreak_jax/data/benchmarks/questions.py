@@ -2,15 +2,13 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut
-from rolebreak_jax.data.formats import records
-from rolebreak_jax.data.formats.evidence import image_name
-from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.data.formats.tables import Table
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION as ANSWER_INSTRUCTION
+from rolebreak_jax.data.formats.rows import Row
+from rolebreak_jax.data.formats.table import Table
 from rolebreak_jax.data.prompts import plain_prompt, question_prompt
+from rolebreak_jax.storage import as_path
 
 _POPE_SUBSETS = ("random", "popular", "adversarial")
 # AMBER gives true and false relations a type each; apart, each would hold one answer only.
@@ -28,86 +26,112 @@ _EXISTENCE = re.compile(
 
 
 def read_pope(tables: Sequence[Table], instruction: str) -> list[Example]:
-    examples = []
-    counts: collections.Counter[str] = collections.Counter()
+    """POPE's questions, in one order of subsets however the files or splits were listed."""
     for table in tables:
-        if table.records and not any(row.find(*records.TRUTH) for row in table.records):
-            raise table.records[0].error(
+        if not table.has("truth"):
+            raise next(iter(table)).error(
                 "there is no 'label', here or in any other row. LLaVA's llava_pope_test.jsonl has "
                 "only questions: give coco_pope_random.json, coco_pope_popular.json and "
                 "coco_pope_adversarial.json from github.com/RUCAIBox/POPE instead."
             )
-        named = [subset for subset in _POPE_SUBSETS if subset in table.name.lower()]
-        fallback = named[0] if len(named) == 1 else table.name if len(tables) > 1 else ""
-        for row in table.records:
-            subset = row.text("subset", "category", default=fallback).lower()
-            if not row.find("subset") and subset not in _POPE_SUBSETS and len(named) == 1:
-                subset = fallback  # This file's `category` is something else, such as the object.
+    counts: collections.Counter[str] = collections.Counter()
+    placed = []
+    for table in tables:
+        for row, subset in _pope_subsets(table, several_tables=len(tables) > 1):
             counts[subset] += 1
-            number = row.identifier("question_id", "id", default=str(counts[subset]))
-            examples.append(question(row, qualified(subset, number), instruction, subset=subset))
-    # One order of subsets, however the files or splits were listed.
+            placed.append((table, row, subset, _pope_id(row) or str(counts[subset])))
+
+    # POPE's COCO, A-OKVQA and GQA files have the same subsets and ids. Their names tell them apart.
+    owners: dict[tuple[str, str], Table] = {}
+    clash = any(owners.setdefault((subset, id), t) is not t for t, _, subset, id in placed)
+    titles = _titles(tables) if clash else {}
+    examples = []
+    for table, row, subset, id in placed:
+        if title := titles.get(table):
+            subset = title if subset.lower() in title else f"{title}/{subset}"
+        examples.append(question(row, qualified(subset, id), instruction, subset=subset))
     rank = {subset: index for index, subset in enumerate(_POPE_SUBSETS)}
     return sorted(examples, key=lambda e: (rank.get(e.subset, len(rank)), e.subset))
 
 
-def read_amber(tables: Sequence[Table], instruction: str) -> tuple[list[Example], LeftOut]:
-    queries: list[Record] = []
-    answers: dict[str, Record] = {}
-    for table in tables:
-        has_queries = any(row.find(*records.PROMPT) for row in table.records)
-        if has_queries:
-            queries += table.records
-        if not has_queries or any(row.find(*records.TRUTH) for row in table.records):
-            for row in table.records:
-                row.require(*records.TRUTH)
-                if (first := answers.setdefault(row.identifier(*records.ID), row)) is not row:
-                    raise row.error(f"its id is also that of {first.origin}.")
-    if not queries or not answers:
-        missing = "annotations.json" if queries else "query/query_all.json"
-        first = queries[0] if queries else next(iter(answers.values()))
-        raise first.error(
-            f"there is no {'truth' if queries else 'query'!r}. AMBER comes in two files, and "
-            f"{missing} was not given. Use --annotations=query/query_all.json,annotations.json."
-        )
+def _pope_subsets(table: Table, several_tables: bool) -> Iterator[tuple[Row, str]]:
+    """Each row with its subset: that of a column, or else the one in the table's name."""
+    named = [subset for subset in _POPE_SUBSETS if subset in table.name.lower()]
+    fallback = named[0] if len(named) == 1 else table.name if several_tables else ""
+    for row in table:
+        subset = row.text("subset" if row.has("subset") else "category", fallback).lower()
+        # VLMEvalKit lists a question once, with all the subsets that ask it.
+        listed = [name.strip() for name in subset.split(",")]
+        if set(listed) <= set(_POPE_SUBSETS):
+            yield from ((row, name) for name in listed)
+        elif not row.has("subset") and len(named) == 1:
+            yield row, fallback  # This file's `category` is something else, such as the object.
+        else:
+            yield row, subset
 
+
+def _pope_id(row: Row) -> str | None:
+    # The hub's copy has an `id` of its own beside the official `question_id`.
+    if "question_id" in row.columns["id"] and row.has("question_id"):
+        return row.identifier("question_id")
+    return row.id() if row.has("id") else None
+
+
+def _titles(tables: Sequence[Table]) -> dict[Table, str]:
+    """The tables' names, after their folders' where that is needed to tell them apart."""
+    titles = {table: table.name.lower() for table in tables}
+    if len(set(titles.values())) == len(tables):
+        return titles
+    return {t: f"{as_path(t.source).parent.name.lower()}/{name}" for t, name in titles.items()}
+
+
+def read_amber(tables: Sequence[Table], instruction: str) -> tuple[list[Example], LeftOut]:
+    """AMBER's yes/no queries, from tables in which they are already joined to their answers."""
+    for table in tables:
+        if not (table.has("prompt") and table.has("truth")):
+            has_queries = table.has("prompt")
+            missing = "annotations.json" if has_queries else "query/query_all.json"
+            raise next(iter(table)).error(
+                f"there is no {'truth' if has_queries else 'query'!r}. AMBER comes in two files, "
+                f"and {missing} was not given. "
+                "Use --annotations=query/query_all.json,annotations.json."
+            )
     examples, left_out = [], []
-    for row in queries:
-        number = row.identifier(*records.ID)
-        if (answer := answers.get(number)) is None:
-            raise row.error(f"the annotations have no answer with id {number!r}.")
-        kind = answer.text("type").lower()
+    for row in (row for table in tables for row in table):
+        kind = row.text("kind").lower()
         if kind == "generative":
-            left_out.append((image_name(row), "generative queries"))
+            left_out.append((row.evidence_name(), "generative queries"))
         else:
             kind = _AMBER_KINDS.get(kind, kind)
-            examples.append(question(row, number, instruction, kind=kind, answer=answer))
+            examples.append(question(row, row.identifier("id"), instruction, kind=kind))
     return examples, left_out
 
 
 def question(
-    row: Record,
-    id: str,
-    instruction: str,
-    *,
-    subset: str = "",
-    kind: str = "",
-    category: str = "",
-    answer: Record | None = None,
+    row: Row, id: str, instruction: str, *, subset: str = "", kind: str = "", category: str = ""
 ) -> Example:
-    text = row.text(*records.PROMPT)
-    asked = _EXISTENCE.match(plain_prompt(text))
+    """A row's yes/no question, in the form in which the model is asked it."""
+    image = row.evidence_name()
+    asked = _EXISTENCE.match(plain_question(row))
     return Example(
         id=id,
-        image_id=image_name(row),
-        prompt=question_prompt(text, instruction),
+        image_id=image,
+        prompt=question_prompt(row.prompt(), instruction),
         origin=row.origin,
         subset=subset,
         kind=kind,
         category=category or (asked[1].lower() if asked else ""),
-        truth=(answer or row).boolean(*records.TRUTH),
+        truth=row.boolean("truth"),
     )
 
 
+def plain_question(row: Row) -> str:
+    """A row's prompt, without image markers and the like: the model's template places the image."""
+    if prompt := plain_prompt(row.prompt()):
+        return prompt
+    raise row.error("the question has nothing but an image marker.")
+
+
 def qualified(*parts: str) -> str:
+    """An id that is unique across subsets, such as "random:1"."""
     return ":".join(filter(None, parts))

@@ -1,4 +1,4 @@
-"""Responses with labelled character spans: M-HalDetect and a user's own."""
+"""Responses with labelled character spans: M-HalDetect, RAGTruth and a user's own."""
 
 import re
 from collections.abc import Sequence
@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from absl import logging
 
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut, Span
+from rolebreak_jax.data.benchmarks.questions import plain_question
 from rolebreak_jax.data.formats import records
-from rolebreak_jax.data.formats.evidence import image_name
 from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.data.formats.tables import Table
-from rolebreak_jax.data.prompts import plain_prompt
+from rolebreak_jax.data.formats.rows import Row
+from rolebreak_jax.data.formats.table import Table
+from rolebreak_jax.data.sentences import find_sentences
 
 _HALLUCINATED = {
     **dict.fromkeys(("inaccurate", "hallucinated", "hallucination", "1"), True),
@@ -21,38 +22,39 @@ _UNSCORED = ("analysis", "unsure")
 
 
 def read_mhaldetect(tables: Sequence[Table]) -> tuple[list[Example], LeftOut]:
+    """M-HalDetect's responses, numbered through all the tables, since they have no ids."""
     examples = []
     left_out: LeftOut = []
-    for number, row in enumerate((row for table in tables for row in table.records), 1):
-        # The marker says where LLaVA's own code put the image; the model's template decides here.
-        prompt = plain_prompt(row.text(*records.PROMPT))
-        if not prompt:
-            raise row.error("the question has nothing but an image marker.")
-        examples += labelled_response(row, str(number), prompt, left_out)
+    for number, row in enumerate((row for table in tables for row in table), 1):
+        examples += labelled_response(row, str(number), left_out)
     return examples, left_out
 
 
 def labelled_response(
-    row: Record, id: str, prompt: str, left_out: LeftOut, *, subset: str = "", kind: str = ""
+    row: Row, id: str, left_out: LeftOut, *, subset: str = "", kind: str = ""
 ) -> list[Example]:
-    """The row's example, or none if it has no span to score. Adds to `left_out`."""
-    image = image_name(row)
-    response = row.verbatim("response")
+    """The row's example, or none if it has no span to score. The rest is added to `left_out`."""
+    image, prompt, response = row.evidence_name(), plain_question(row), row.verbatim("response")
+    entries = _span_records(row)
+    # RAGTruth's `labels` mark only the hallucinations, and all the rest is faithful.
+    only_errors = row.column("spans") == "labels" and all(e.find("label_type") for e in entries)
     labels: dict[tuple[int, int], Span] = {}
-    for entry in _span_records(row):
+    for entry in entries:
         start, end = _offsets(entry, response)
-        label = _label(entry)
+        label = only_errors or _label(entry)
         if isinstance(label, str):
             left_out.append((image, label))
         elif start == end:
             left_out.append((image, "blank spans"))
         else:
-            category = entry.text("category", default="")
+            category = entry.text("label_type" if only_errors else "category", default="")
             span = Span(start=start, end=end, hallucinated=label, category=category)
             if (first := labels.setdefault((start, end), span)).hallucinated != label:
                 raise entry.error(f"{start}:{end} is labelled both faithful and hallucinated.")
             if first is not span:
                 left_out.append((image, "repeated spans"))
+    if only_errors:
+        labels |= {(s.start, s.end): s for s in _unmarked_sentences(response, sorted(labels))}
     if not labels:
         left_out.append((image, "responses without a span to score"))
         return []
@@ -69,11 +71,20 @@ def labelled_response(
     return [example]
 
 
-def _span_records(row: Record) -> list[Record]:
-    if not row.find(*records.SPANS) and any(name in row.fields for name in records.SPANS):
+def _unmarked_sentences(response: str, marked: Sequence[tuple[int, int]]) -> list[Span]:
+    """A faithful span for each sentence, or part of one, that lies outside the marked ranges."""
+    spans, position = [], 0
+    for start, end in (*marked, (len(response), len(response))):
+        for first, last in find_sentences(response[position:start]):
+            spans.append(Span(start=position + first, end=position + last, hallucinated=False))
+        position = max(position, end)
+    return spans
+
+
+def _span_records(row: Row) -> list[Record]:
+    if not row.has("spans") and any(name in row.record.fields for name in row.columns["spans"]):
         return []
-    name = row.require(*records.SPANS)
-    spans = row.fields[name]
+    name, spans = row.column("spans"), row.value("spans")
     # `datasets` may store a list of objects as an object of lists.
     if isinstance(spans, dict) and all(isinstance(values, list) for values in spans.values()):
         if len({len(values) for values in spans.values()}) > 1:
@@ -89,6 +100,7 @@ def _span_records(row: Record) -> list[Record]:
 
 
 def _offsets(span: Record, response: str) -> tuple[int, int]:
+    """A span's start and end, checked against the response, without white space at its edges."""
     start, end = span.integer("start"), span.integer("end")
     if not 0 <= start <= end <= len(response):
         raise span.error(
@@ -114,7 +126,7 @@ def _offsets(span: Record, response: str) -> tuple[int, int]:
 
 
 def _inside_word(text: str, offset: int) -> bool:
-    """Only for scripts that put spaces between words."""
+    """Whether the offset falls between two Latin letters. Other scripts may have no spaces."""
     return offset > 0 and bool(re.match("[A-Za-z]{2}", text[offset - 1 : offset + 1]))
 
 

@@ -1,33 +1,40 @@
 """From an image's name to its pixels, or to the passage that stands in for it."""
 
+import os
 import posixpath
 import re
 import threading
 import unicodedata
+import zlib
 from collections.abc import Callable, Mapping
 
 from etils import epath
 from PIL import Image
 
-from rolebreak_jax.data.formats import files, records
-from rolebreak_jax.data.formats.images import open_image, verify_image
+from rolebreak_jax import locales
+from rolebreak_jax.data.formats import files, json_text, records
+from rolebreak_jax.data.formats.images import has_image_suffix, open_image, verify_image
+from rolebreak_jax.data.formats.names import USUAL
+from rolebreak_jax.data.formats.record_files import read_records
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.storage import PathLike, as_path
-
-IMAGE_SUFFIXES = (
-    *(".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif"),
-    *(".tif", ".tiff", ".ppm", ".pgm", ".jp2", ".avif"),
-)
 
 # Gives an image that a row brought along: a file's bytes, or the file's full path.
 Fetch = Callable[[], bytes | str]
 
+_LONGEST_PATH, _LONGEST_NAME = 4096, 255  # What file systems allow.
+_STAMPED_BYTES = 1 << 16
 _COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jpg)?", re.IGNORECASE)
 
 
 def image_name(record: records.Record, *columns: str) -> str:
     """The row's image, with forward slashes on every system."""
-    name = record.identifier(*(columns or records.IMAGE)).replace("\\", "/")
+    name = (
+        record.identifier(*(columns or USUAL["image"])).replace("\\", "/").removeprefix("file://")
+    )
+    too_long = len(name) > _LONGEST_PATH or max(map(len, name.split("/"))) > _LONGEST_NAME
+    if too_long and "://" not in name[:10]:
+        raise record.error(f"{files.quoted(name)} is neither an image's name nor one in base64.")
     if re.search(r"[\x00-\x1f\x7f]", name):
         raise record.error(f"the image name {files.quoted(name)} has a control character.")
     if is_coco_name(name) and "." not in name:
@@ -65,6 +72,17 @@ class Images:
         source = self._locate(name)
         verify_image(source, name=name if isinstance(source, bytes) else None)
 
+    def stamp(self, name: str) -> str:
+        """A checksum of the image's size and first bytes, or "" if it cannot be read."""
+        try:
+            source = self._locate(name)
+            if isinstance(source, bytes):
+                return str(zlib.crc32(source))
+            with files.InputFile(source).binary() as file:
+                return f"{zlib.crc32(file.read(_STAMPED_BYTES))} {file.seek(0, os.SEEK_END)}"
+        except RoleBreakError:
+            return ""
+
     def _locate(self, name: str) -> PathLike | bytes:
         if name in self._own:
             source = self._own[name]()
@@ -72,9 +90,14 @@ class Images:
             if isinstance(source, bytes) or self._folder is None or _exists(as_path(source)):
                 return source
         if "://" in name:
+            # Nothing is downloaded, but benchmarks ship their images under these same base names.
+            copy = self._folder / posixpath.basename(name) if self._folder else None
+            if copy is not None and has_image_suffix(name) and _exists(copy):
+                return copy
             raise RoleBreakError(f"{name} is an address. Download the image and name its file.")
         if self._folder is None:
             raise RoleBreakError(f"{name} is not in the dataset. Give its folder with --images.")
+        name = locales.to_system(name)
         path = as_path(name) if name.startswith("~/") else self._folder / name
         if _exists(path):
             return path
@@ -105,10 +128,11 @@ class Images:
 class Passages:
     """Passages by image name, from a JSON object or from rows with `image` and `context`."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, own: Mapping[str, str] | None = None) -> None:
+        """Reads the passages from `path`, unless the rows of that file brought their `own`."""
         self._path = path
         self._passages: dict[str, str] = {}
-        for name, passage in _read_passages(path):
+        for name, passage in _read_passages(path) if own is None else own.items():
             if self._passages.setdefault(image_key(name), passage) != passage:
                 raise RoleBreakError(f"{path} has two different passages for {name}.")
 
@@ -123,24 +147,24 @@ class Passages:
 
 def _read_passages(path: PathLike) -> list[tuple[str, str]]:
     text = files.read_text(path)
-    values = files.parse_json(text, path) if records.is_json(text, path) else []
-    if len(values) != 1 or not isinstance(values[0][1], dict) or "context" in values[0][1]:
-        return [(image_name(row), row.text("context")) for row in records.read_records(path)]
+    values = json_text.parse_json(text, path) if json_text.is_json(text, path) else []
+    if len(values) != 1 or not isinstance(values[0], dict) or "context" in values[0]:
+        return [(image_name(row), row.text("context")) for row in read_records(path)]
     rows = [
         records.Record({"image": name, "passage": passage}, f"{path}, {files.quoted(name)}")
-        for name, passage in values[0][1].items()
+        for name, passage in values[0].items()
     ]
     return [(image_name(row), row.text("passage", default="")) for row in rows]
 
 
 def _loose_key(name: str) -> str:
-    return image_key(name).casefold()
+    return image_key(locales.from_system(name)).casefold()
 
 
 def _keys(file_name: str) -> set[str]:
     """What a row may call an image file: its name in any case, with or without the suffix."""
-    stem, suffix = posixpath.splitext(file_name)
-    return {_loose_key(file_name), _loose_key(stem)} if suffix.lower() in IMAGE_SUFFIXES else set()
+    stem = posixpath.splitext(file_name)[0]
+    return {_loose_key(file_name), _loose_key(stem)} if has_image_suffix(file_name) else set()
 
 
 def _exists(path: epath.Path) -> bool:

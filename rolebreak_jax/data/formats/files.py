@@ -1,25 +1,29 @@
-"""The one place that turns a user's file into text, and JSON text into values."""
+"""The one place that turns a user's file into text."""
 
+import codecs
+import contextlib
 import functools
+import io
 import json
-import re
-from collections.abc import Collection
-from typing import Any
+import os
+from collections.abc import Iterator
+from typing import IO
 
-from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.storage import PathLike, as_path
+from rolebreak_jax.data.formats.code_pages import only_code_page
+from rolebreak_jax.errors import RoleBreakError, reason
+from rolebreak_jax.storage import PathLike, as_path, is_remote
 
 MAX_FILE_BYTES = 2 * 1024**3
-MAX_NESTING = 64
 
+_CHUNK = 1 << 18  # Bytes read at a time.
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV",
+    b"\xd0\xcf\x11\xe0": "is a spreadsheet in an old format. Save it as .xlsx or CSV",
     b"\x1f\x8b": "is compressed with gzip. Unpack it first",
+    b"\xff\xd8\xff": "is an image. Give its folder, or a file that names it",
+    b"\x89PNG": "is an image. Give its folder, or a file that names it",
     b"version https://git-lfs": "is a Git LFS pointer. Run `git lfs pull` to fetch the file",
 }
-# Joined files leave byte-order marks between values, and DOS tools end a file with Ctrl-Z.
-_GAP = re.compile(r"[\s\ufeff\x1a]*")
 
 
 def quoted(value: object) -> str:
@@ -28,96 +32,89 @@ def quoted(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
+class InputFile:
+    """A user's file, which can be read from its start any number of times, a piece at a time."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = path
+        self.notes: set[str] = set()  # What was assumed in reading it, to tell the user.
+        self._piped: bytes | None = None
+
+    @contextlib.contextmanager
+    def binary(self) -> Iterator[IO[bytes]]:
+        try:
+            file = as_path(self.path)
+            if self._piped is None and file.stat().length > MAX_FILE_BYTES:
+                raise RoleBreakError(f"{self.path} is over the limit of {MAX_FILE_BYTES:,} bytes.")
+            if self._piped is None and not is_remote(file) and not os.path.isfile(file):
+                self._piped = file.read_bytes()  # A pipe can be read only once.
+            with file.open("rb") if self._piped is None else io.BytesIO(self._piped) as stream:
+                yield stream
+        except RoleBreakError:
+            raise
+        except (OSError, ValueError) as error:
+            raise RoleBreakError(f"Cannot read {self.path}: {reason(error)}.") from error
+
+    def starts_with(self, signature: bytes) -> bool:
+        with self.binary() as stream:
+            return stream.read(len(signature)) == signature
+
+    @contextlib.contextmanager
+    def text(self) -> Iterator[IO[str]]:
+        """The decoded text, with its line ends as they are and without a byte-order mark."""
+        encoding = self._encoding
+        with self.binary() as stream:
+            text = io.TextIOWrapper(stream, encoding, newline="")
+            start = text.read(8)
+            marks = len(start) - len(start.lstrip("\ufeff"))
+            text.seek(0)
+            text.read(marks)
+            if not start.startswith("```", marks):
+                yield text
+                return
+            # Text copied from a Markdown page comes with its fence. The line stays, to be counted.
+            whole = text.read()
+            if whole.rstrip().endswith("\n```"):
+                whole = whole[whole.index("\n") :].rstrip().removesuffix("```")
+            yield io.StringIO(whole, newline="")
+
+    @functools.cached_property
+    def _encoding(self) -> str:
+        with self.binary() as stream:
+            start = stream.read(32)
+        for signature, advice in _NOT_TEXT.items():
+            if start.startswith(signature):
+                raise RoleBreakError(f"{self.path} {advice}.")
+        encoding = json.detect_encoding(start)
+        if (problem := self._first_bad_byte(encoding)) is None:
+            return encoding
+        with self.binary() as stream:
+            page = only_code_page(stream) if encoding == "utf-8" else None
+        if page is None:
+            raise RoleBreakError(f"{self.path}, {problem}. Save the file as UTF-8 text.")
+        self.notes.add(f"It is not UTF-8, and was read in the code page {page}.")
+        return page
+
+    def _first_bad_byte(self, encoding: str) -> str | None:
+        decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+        with self.binary() as stream:
+            try:
+                while chunk := stream.read(_CHUNK):
+                    line += decoder.decode(chunk).count("\n")
+                decoder.decode(b"", final=True)
+            except UnicodeDecodeError as error:
+                line += error.object.count(b"\n", 0, error.start)
+                byte = error.object[error.start]
+                return f"line {line}: byte 0x{byte:02x} is not valid {error.encoding.upper()}"
+        return None
+
+
 def read_bytes(path: PathLike) -> bytes:
-    try:
-        file = as_path(path)
-        if file.stat().length > MAX_FILE_BYTES:
-            raise RoleBreakError(f"{path} is over the limit of {MAX_FILE_BYTES:,} bytes.")
-        return file.read_bytes()
-    except RoleBreakError:
-        raise
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise RoleBreakError(f"Cannot read {path}: {cause}.") from error
+    with InputFile(path).binary() as stream:
+        return stream.read()
 
 
 def read_text(path: PathLike) -> str:
-    """A file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    data = read_bytes(path)
-    for signature, advice in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise RoleBreakError(f"{path} {advice}.")
-    encoding = json.detect_encoding(data)
-    try:
-        text = data.decode(encoding).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        # Nothing in a file says which legacy code page it uses, so none is guessed.
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise RoleBreakError(
-            f"{path}, line {line}: byte 0x{error.object[error.start]:02x} is not valid "
-            f"{error.encoding.upper()}. Save the file as UTF-8 text."
-        ) from error
-    # Text copied from a Markdown page comes with its fence. The line stays, for the numbering.
-    if text.startswith("```") and text.rstrip().endswith("\n```"):
-        return text[text.index("\n") :].rstrip().removesuffix("```")
-    return text
-
-
-def parse_json(text: str, path: PathLike, *, drop: Collection[str] = ()) -> list[tuple[int, Any]]:
-    """Each top-level value with its line: one for JSON, many for JSON Lines.
-
-    Keys in `drop` are discarded as they are read, so that their values never pile up in memory.
-    """
-    decoder = json.JSONDecoder(object_pairs_hook=functools.partial(_object, drop))
-    too_deep = f"the JSON is nested more than {MAX_NESTING} levels deep."
-    values = []
-    line, start, end = 1, 0, 0
-    while (position := _skip_gap(text, end)) < len(text):
-        line += text.count("\n", start, position)
-        start = position
-        try:
-            value, end = decoder.raw_decode(text, start)
-        except json.JSONDecodeError as error:
-            cut = " The file may be cut short." if _skip_gap(text, error.pos) == len(text) else ""
-            raise RoleBreakError(
-                f"{path}, line {error.lineno}, column {error.colno}: not valid JSON "
-                f"({error.msg.removesuffix(' at')}).{cut}"
-            ) from error
-        except RecursionError as error:
-            raise RoleBreakError(f"{path}, line {line}: {too_deep}") from error
-        except ValueError as error:
-            raise RoleBreakError(f"{path}, from line {line}: {error}.") from error
-        if _is_too_deep(value):
-            raise RoleBreakError(f"{path}, line {line}: {too_deep}")
-        values.append((line, value))
-    return values
-
-
-def _skip_gap(text: str, position: int) -> int:
-    gap = _GAP.match(text, position)
-    return gap.end() if gap else position
-
-
-def _object(drop: Collection[str], pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    fields = dict(pairs)
-    if len(fields) < len(pairs):
-        for key, value in pairs:
-            if value != fields[key]:
-                raise ValueError(f"an object has two different values for {quoted(key)}")
-    for key in drop:
-        fields.pop(key, None)
-    return fields
-
-
-def _is_too_deep(value: Any) -> bool:
-    level = [value] if isinstance(value, dict | list) else []
-    for _ in range(MAX_NESTING):
-        if not level:
-            break
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, (dict, list))
-        ]
-    return bool(level)
+    """A file in UTF-8, UTF-16 or UTF-32, or in a legacy code page that can be recognised."""
+    with InputFile(path).text() as text:
+        return text.read()

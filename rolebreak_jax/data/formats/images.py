@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,11 +13,20 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.storage import PathLike
 
 MAX_PIXELS = 150_000_000
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif"),
+    *(".tif", ".tiff", ".ppm", ".pgm", ".jp2", ".avif", ".heic", ".heif"),
+)
 
 ImageSource = PathLike | bytes | Image.Image
 
 # Named, because Pillow would hand some other formats (EPS) to an outside program.
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "JPEG2000", "AVIF")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "JPEG2000", "AVIF", "HEIF")
+_SIGNATURE = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|BM....\0{4}|II\*\0|MM\0\*|....jP  "
+    rb"|....ftyp(avi[fs]|hei[cxms]|hev[cx]|m[is]f1)",
+    re.DOTALL,
+)
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -26,6 +36,15 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
+
+
+def has_image_suffix(name: str) -> bool:
+    return name.rstrip()[-5:].lower().endswith(IMAGE_SUFFIXES)
+
+
+def looks_like_image(start: bytes) -> bool:
+    """Whether a file that begins with these 16 bytes or more is in one of the usual formats."""
+    return bool(_SIGNATURE.match(start))
 
 
 def open_image(source: ImageSource, *, name: str | None = None) -> Image.Image:
@@ -58,6 +77,10 @@ def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
     try:
         if isinstance(source, bytes):
             Image.init()
+            if source[4:8] == b"ftyp" and "HEIF" not in Image.OPEN:
+                import pillow_heif  # Only phones' photographs need it.
+
+                pillow_heif.register_heif_opener()
             formats = [known for known in _FORMATS if known in Image.OPEN]
             image: Image.Image = Image.open(io.BytesIO(source), formats=formats)
         else:

@@ -1,35 +1,21 @@
-"""Rows of JSON, JSON Lines and CSV files, and the values in them as people write them."""
+"""One row of a file, and the values in it as people write them."""
 
-import csv
 import functools
-import io
-import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from rolebreak_jax.data.formats import files
 from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.storage import PathLike
 
 MAX_TEXT_CHARS = 1_000_000
-
-# The names that a column goes by, the preferred one first.
-ID = ("id", "question_id")
-IMAGE = ("image", "image_path", "image_file", "image_name", "file_name", "filename", "image_id")
-PROMPT = ("question", "prompt", "query", "text")
-TRUTH = ("label", "answer", "truth")
-SPANS = ("spans", "annotations")
-_COLUMNS = frozenset((*ID, *IMAGE, *PROMPT, *TRUTH, "response", "context"))
 
 _BOOLEANS = {
     **dict.fromkeys(("yes", "y", "true", "1", "1.0"), True),
     **dict.fromkeys(("no", "n", "false", "0", "0.0"), False),
 }
-_LINES_ABOVE_HEADER = 50
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -42,7 +28,7 @@ class Record:
             raise self.error(f"expected an object with named fields, not {quoted(fields)}.")
         self.fields: dict[str, Any] = {}
         for name, value in fields.items():
-            if self.fields.setdefault(column := column_name(name), value) is not value:
+            if self.fields.setdefault(column := column_name(str(name)), value) is not value:
                 raise self.error(f"two fields are called {quoted(column)}.")
 
     def error(self, problem: str) -> RoleBreakError:
@@ -51,11 +37,12 @@ class Record:
     def find(self, *names: str) -> str | None:
         """The first of these columns that has a value."""
         for name in names:
-            if not _is_blank(self.fields.get(name)):
+            if not is_blank(self.fields.get(name)):
                 return name
         return None
 
     def require(self, *names: str) -> str:
+        """As `find`, but it is an error if none of them has a value."""
         if found := self.find(*names):
             return found
         if empty := [name for name in names if name in self.fields]:
@@ -96,16 +83,25 @@ class Record:
         answers = {}
         for name in filter(self.find, names):
             value = self.fields[name]
-            answers[name] = _BOOLEANS.get(str(value).strip().rstrip(".!").lower())
+            answers[name] = as_boolean(value)
             if answers[name] is None:
                 raise self.error(f"{name!r} is {quoted(value)}, but should be yes or no.")
             if answers[name] != answers[first]:
-                raise self.error(f"{first!r} and {name!r} disagree. Keep only the true answer.")
+                raise self.error(
+                    f"{first!r} and {name!r} disagree. Say which is the true answer, as in "
+                    f"--columns=truth={first}."
+                )
         return bool(answers[first])
+
+
+def as_boolean(value: object) -> bool | None:
+    """True for a spelling of yes, False for one of no, and None for anything else."""
+    return _BOOLEANS.get(str(value).strip().rstrip(".!").lower())
 
 
 @functools.lru_cache(maxsize=1024)
 def column_name(name: str) -> str:
+    """A column's name in lower case, with underscores between its words."""
     return re.sub(r"[\s-]+", "_", name.replace("\ufeff", "").strip().lower())
 
 
@@ -116,6 +112,7 @@ def tidy(text: str) -> str:
 
 
 def checked_text(text: str, what: str) -> str:
+    """Returns the text, or refuses it if no tokenizer could read it. `what` names it."""
     if len(text) > MAX_TEXT_CHARS:
         raise RoleBreakError(
             f"{what} has {len(text):,} characters, and the limit is {MAX_TEXT_CHARS:,}."
@@ -125,90 +122,7 @@ def checked_text(text: str, what: str) -> str:
     return text
 
 
-def read_records(path: PathLike) -> list[Record]:
-    """The rows of a JSON array, JSON Lines or CSV file. Its content decides, not its name."""
-    text = files.read_text(path)
-    if is_json(text, path):
-        records = list(json_records(files.parse_json(text, path), path))
-    else:
-        records = list(_csv_records(text, path)) if text.strip() else []
-    if not records:
-        raise RoleBreakError(f"{path} has no rows.")
-    return records
-
-
-def is_json(text: str, path: PathLike) -> bool:
-    # A table's title may begin with a bracket too.
-    if str(path).lower().endswith((".csv", ".tsv")):
-        return bool(re.match(r'\s*(\[\s*)?\{\s*"', text))
-    return bool(re.match(r"\s*[\[{]", text))
-
-
-def json_records(values: list[tuple[int, Any]], path: PathLike) -> Iterator[Record]:
-    for line, value in values:
-        if len(values) == 1 and isinstance(value, dict) and not _known(value):
-            # The rows may sit in a wrapper, as in {"version": 1, "data": [...]}.
-            lists = [inner for inner in value.values() if isinstance(inner, list)]
-            value = lists[0] if len(lists) == 1 else value
-        if isinstance(value, list):
-            where = f"{path}, line {line}" if len(values) > 1 else path
-            for number, row in enumerate(value, 1):
-                yield Record(row, f"{where}, row {number}")
-        else:
-            yield Record(value, f"{path}, line {line}")
-
-
-def _csv_records(text: str, path: PathLike) -> Iterator[Record]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_TEXT_CHARS))
-    lines = io.StringIO(text.rstrip("\x1a"), newline="").readlines()
-    above, delimiter = _find_header(lines, path)
-    reader = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True, strict=True)
-    origin = f"{path}, line {above + 1}"
-    try:
-        header = [column_name(cell) for cell in next(reader)]
-        if repeated := [name for name in _COLUMNS & set(header) if header.count(name) > 1]:
-            raise RoleBreakError(f"{origin}: two columns are called {min(repeated)!r}.")
-        width = max(index for index, name in enumerate(header, 1) if name)
-        while True:
-            origin = f"{path}, line {above + reader.line_num + 1}"
-            if (cells := next(reader, None)) is None:
-                return
-            # Joined files repeat their header.
-            if not "".join(cells).strip() or list(map(column_name, cells)) == header:
-                continue
-            if "".join(cells[width:]).strip():
-                raise RoleBreakError(
-                    f"{origin}: the row has more values than the header's {width} names. "
-                    f"Put double quotes around text that contains {delimiter!r}."
-                )
-            yield Record(dict(itertools.zip_longest(header[:width], cells[:width])), origin)
-    except csv.Error as error:
-        raise RoleBreakError(
-            f"{origin}: not valid CSV ({error}). Check the row's double quotes."
-        ) from error
-
-
-def _find_header(lines: list[str], path: PathLike) -> tuple[int, str]:
-    """The first line, and the delimiter, that give the most known column names."""
-    scores = {
-        (number, delimiter): _known([cell.strip().strip('"') for cell in line.split(delimiter)])
-        for number, line in enumerate(line[:10_000] for line in lines[:_LINES_ABOVE_HEADER])
-        for delimiter in ",;\t|"
-    }
-    best = max(scores, key=scores.__getitem__, default=None)
-    if best is None or not scores[best]:
-        raise RoleBreakError(
-            f"{path} is neither JSON nor a table whose header names columns such as 'image' and "
-            f"'question'. It begins with {quoted(''.join(lines[:5]).strip()[:100])}."
-        )
-    return best
-
-
-def _known(names: Collection[str]) -> int:
-    return len(_COLUMNS.intersection(map(column_name, names)))
-
-
-def _is_blank(value: object) -> bool:
+def is_blank(value: object) -> bool:
     if isinstance(value, str):
         return not value or value.isspace()
     # pandas writes NaN for a missing value.

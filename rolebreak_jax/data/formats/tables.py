@@ -1,160 +1,192 @@
-"""The rows behind one `--annotations` entry: a text file, or a `datasets` dataset."""
+"""The one reader of users' rows, for `detect`, `check` and `extract`.
+
+A file's records (`record_files`, `hub_datasets`) are flattened (`nesting`) and surveyed (`survey`),
+its columns get their roles (`columns`), and files that complete each other are joined (`joins`).
+"""
 
 import dataclasses
 import functools
-import hashlib
-import os
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from rolebreak_jax.data.formats import evidence, files, records
+from rolebreak_jax.data.formats import hub_datasets, joins, nesting
+from rolebreak_jax.data.formats.columns import Layout, choose_layout
+from rolebreak_jax.data.formats.embedded import ImageNames, is_embedded
+from rolebreak_jax.data.formats.files import InputFile
+from rolebreak_jax.data.formats.names import Columns, parse_columns
+from rolebreak_jax.data.formats.record_files import stream_records
 from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.data.formats.rows import Row
+from rolebreak_jax.data.formats.survey import Survey, survey
+from rolebreak_jax.data.formats.table import Table
+from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.storage import as_path
 
-_FILE_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet")
-_SAVED_MARKERS = ("state.json", "dataset_dict.json")
+EVIDENCE = ("image", "context")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Table:
-    name: str  # A file's stem or a dataset's split, which may name a subset.
-    records: Sequence[Record]
-    # Embedded images, by the name that the records give them.
-    images: dict[str, evidence.Fetch] = dataclasses.field(default_factory=dict)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Part:
+    """A file or a split, before its columns have roles."""
+
+    source: str
+    name: str
+    records: Callable[[], Iterator[Record]]
+    notes: set[str]
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        return survey(flat for record in self.records() for flat in nesting.flatten(record))
 
 
-def read_tables(sources: Sequence[str]) -> list[Table]:
-    """One table for each file, and one for each split of a dataset."""
-    owners: dict[str, str] = {}
-    return [table for source in sources for table in _read_source(source, owners)]
+def read_tables(
+    sources: Sequence[str],
+    columns: Sequence[str] = (),
+    needs: Sequence[Sequence[str]] = (EVIDENCE,),
+) -> list[Table]:
+    """Reads files and datasets through once, and says which column is which. No row is kept.
+
+    Args:
+      sources: Files, or `datasets` datasets.
+      columns: The entries of `--columns`, such as "response=caption".
+      needs: Groups of roles. A file that lacks all of some group is joined to the other files.
+
+    Returns:
+      A table for each file and each split of a dataset, except those that only complete another.
+    """
+    named = parse_columns(columns)
+    wanted = {name for names in named.values() for name in names}
+    parts = [part for source in sources for part in _parts(source, wanted)]
+    present = {name: None for part in parts for name in part.survey.columns}
+    if absent := [name for name in sorted(wanted) if not _spellings(name, "*") & present.keys()]:
+        raise RoleBreakError(
+            f"--columns names {absent[0]!r}, which is not in {some_of(sources)}. The columns are: "
+            f"{some_of(map(repr, present), 20)}."
+        )
+    image_names = ImageNames()
+    tables = [_table(part, _named_in(part.survey, named), image_names) for part in parts]
+    # Both files of a pair may have the named column, as LLaVA's have `text`. The response is then
+    # in the file without the images, and the prompt in the other.
+    for role, with_images in (("response", False), ("prompt", True)):
+        holders = [table for table in tables if named.get(role) and table.has(role)]
+        if len({table.has(*EVIDENCE) for table in holders}) == 2:
+            for index, (part, table) in enumerate(zip(parts, tables, strict=True)):
+                if table.has(*EVIDENCE) != with_images:
+                    rest = {r: names for r, names in named.items() if r != role}
+                    tables[index] = _table(part, _named_in(part.survey, rest), image_names)
+    for table in tables:
+        table.settle("image")
+    return joins.join(tables, needs, by_id=bool(named.get("id")))
 
 
-def _read_source(source: str, owners: dict[str, str]) -> list[Table]:
-    path = as_path(source)
-    if not (path.suffix.lower() == ".parquet" or path.is_dir() or _is_hub_id(source)):
-        return [Table(name=path.stem, records=records.read_records(source))]
-    splits = _load_splits(source)
-    tables = [
-        _table(split, name or path.stem, f"{source}, split {name}" if name else source, owners)
+def describe(tables: Sequence[Table], roles: Sequence[str]) -> list[str]:
+    """Sentences that say which columns were taken for the roles, one for all files read alike."""
+    alike: dict[str, list[str]] = {}
+    for table in tables:
+        taken = []
+        for role in roles:
+            holder = next((t for t in (table, *table.partners) if t.filled(role)), None)
+            if holder is not None:
+                place = "" if holder is table else f" of {holder.source}"
+                taken.append(f"{role} from {' or '.join(map(repr, holder.filled(role)))}{place}")
+        notes = sorted({note for part in (table, *table.partners) for note in part.notes})
+        alike.setdefault(" ".join([f"{', '.join(taken)}.", *notes]), []).append(table.source)
+    return [f"{some_of(dict.fromkeys(sources), 3)}: {text}" for text, sources in alike.items()]
+
+
+def _parts(source: str, named: set[str]) -> list[_Part]:
+    stem = as_path(source).stem
+    if not hub_datasets.is_dataset(source):
+        file = InputFile(source)
+        return [_Part(source, stem, functools.partial(stream_records, file, named), file.notes)]
+    splits = {name: split for name, split in hub_datasets.load_splits(source).items() if len(split)}
+    if not splits:
+        raise RoleBreakError(f"{source} has no rows.")
+    return [
+        _Part(
+            source,
+            name or stem,
+            functools.partial(
+                hub_datasets.dataset_records, split, f"{source}, split {name}" if name else source
+            ),
+            set(),
+        )
         for name, split in splits.items()
     ]
-    if not any(table.records for table in tables):
-        raise RoleBreakError(f"{source} has no rows.")
-    return tables
 
 
-def _is_hub_id(source: str) -> bool:
-    return (
-        bool(re.fullmatch(r"\w[\w.-]*/[\w.-]+", source))
-        and not source.lower().endswith(_FILE_SUFFIXES)
-        and not os.path.exists(source)
+def _spellings(name: str, role: str) -> set[str]:
+    """A column's name, and those of the parts that play the role if it holds a conversation."""
+    parts = {"prompt": "user", "response": "assistant", "image": "image"}
+    return {name, *(f"{name}.{part}" for key, part in parts.items() if role in (key, "*"))}
+
+
+def _named_in(found: Survey, named: Columns) -> Columns:
+    """The part of `--columns` that applies to one file. Its other roles go by usual names."""
+    own = {}
+    for role, names in named.items():
+        # A list of one value, such as ["a.png"], stands for that value.
+        candidates = [
+            spelling
+            for name in names
+            for spelling in ([f"{name}.0"] if _is_list_of_one(found, name, role) else [])
+            or sorted(_spellings(name, role))
+        ]
+        if (present := tuple(n for n in candidates if n in found.columns)) or not names:
+            own[role] = present
+    return own
+
+
+def _is_list_of_one(found: Survey, name: str, role: str) -> bool:
+    first = found.columns.get(f"{name}.0")
+    is_plain = first is not None and first.has_text and found.columns[name].some("list")
+    return role != "spans" and is_plain and f"{name}.1" not in found.columns
+
+
+def _table(part: _Part, named: Columns, image_names: ImageNames) -> Table:
+    layout = choose_layout(part.survey, named)
+    shared = _shared_images(part, layout)
+
+    def read() -> Iterator[Row]:
+        for number, record in enumerate(part.records(), 1):
+            if shared and (key := _reference(record)) in shared:
+                record.fields["image"] = shared[key]
+            for turn, flat in enumerate(nesting.flatten(record), 1):
+                if turn == 2:
+                    part.notes.add("Each exchange of a conversation is read without those before.")
+                yield Row(
+                    record=flat,
+                    columns=layout.columns,
+                    number=number,
+                    turn=turn,
+                    image_names=image_names,
+                )
+
+    return Table(
+        source=part.source,
+        name=part.name,
+        survey=part.survey,
+        layout=layout,
+        read=read,
+        notes=part.notes,
     )
 
 
-def _load_splits(source: str) -> dict[str, Any]:
-    path = as_path(source)
-    is_saved = any((path / marker).exists() for marker in _SAVED_MARKERS)
-    if path.is_dir() and not is_saved:
-        patterns = ("*.parquet", "*/*.parquet", "*/*/*.parquet", "metadata.*", "*/metadata.*")
-        if not any(any(path.glob(pattern)) for pattern in patterns):
-            raise RoleBreakError(
-                f"{source} is a folder, but holds no saved dataset and no Parquet files. "
-                "Name the annotation files themselves, with commas between."
-            )
-    elif not is_saved and not _is_hub_id(source) and not path.exists():
-        raise RoleBreakError(f"Cannot read {source}: No such file or directory.")
-
-    import datasets  # Slow to import, and most files do not need it.
-
-    try:
-        if is_saved:
-            loaded = datasets.load_from_disk(str(path))
-        elif path.is_dir() or _is_hub_id(source):
-            loaded = datasets.load_dataset(str(path))
-        else:
-            loaded = datasets.Dataset.from_parquet(str(path))
-    except Exception as error:  # The hub, Arrow and the file system each have their own types.
-        cause = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
-        if _is_hub_id(source):
-            raise RoleBreakError(
-                f"{source} is not on this disk, and cannot be loaded from the hub: {cause}."
-            ) from error
-        advice = " In a Git clone, run `git lfs pull`." if "magic bytes" in cause else ""
-        raise RoleBreakError(f"Cannot read the dataset {source}: {cause}.{advice}") from error
-    return dict(loaded) if isinstance(loaded, dict) else {"": loaded}
+def _shared_images(part: _Part, layout: Layout) -> dict[str | None, Any]:
+    """VLMEvalKit stores an image once. Other rows give the `index` of the row that holds it."""
+    found = part.survey.columns
+    if "index" not in found or "image" not in layout.columns["image"]:
+        return {}
+    if not found["image"].some("embedded") or found["image"].some("stored"):
+        return {}
+    wanted = set(map(_reference, part.records())) - {None}
+    return {
+        record.identifier("index"): record.fields["image"]
+        for record in (part.records() if wanted else ())
+        if record.identifier("index", default="") in wanted and not _reference(record)
+    }
 
 
-def _table(dataset: Any, name: str, origin: str, owners: dict[str, str]) -> Table:
-    import datasets
-
-    features = dataset.features
-    pictures = [key for key, kind in features.items() if _holds_images(kind, datasets)]
-    plain = [key for key in features if key not in pictures]
-    rows = [
-        Record({key: _named(row[key], features[key]) for key in plain}, f"{origin}, row {number}")
-        for number, row in enumerate(dataset.data.table.select(plain).to_pylist(), 1)
-    ]
-    if len(pictures) > 1:
-        pictures = [key for key in pictures if records.column_name(key) == "image"]
-        if not pictures:
-            raise RoleBreakError(f"{origin} has several columns of images. Call one 'image'.")
-    if not pictures:
-        return Table(name=name, records=rows)
-
-    column = dataset.data.column(pictures[0])  # Memory-mapped: nothing is read until it is used.
-    images: dict[str, evidence.Fetch] = {}
-    for index, row in enumerate(rows):
-        fetch = functools.partial(_fetch, column, index, row.origin)
-        _name_image(row, column[index], fetch, owners)
-        images.setdefault(evidence.image_name(row), fetch)
-    return Table(name=name, records=rows, images=images)
-
-
-def _name_image(row: Record, cell: Any, fetch: evidence.Fetch, owners: dict[str, str]) -> None:
-    """Sets the row's `image` to a name: a column's, the stored file's, or a hash of the bytes.
-
-    Only base names are stored, and splits may each count from 0, so `owners` records the picture
-    that first had each name.
-    """
-    naming = ("image_source", *records.IMAGE)
-    name = evidence.image_name(row, *naming) if row.find(*naming) else ""
-    if not evidence.is_coco_name(name):  # Those are unique, which saves reading all of POPE.
-        source = fetch()
-        if isinstance(source, str):
-            name = source
-        else:
-            hashed = f"image-{hashlib.sha256(source).hexdigest()[:16]}"
-            stored = cell["path"].as_py() if cell.type.num_fields else None
-            name = name or re.split(r"[/\\]", stored or "")[-1].strip() or hashed
-            if owners.setdefault(name, hashed) != hashed:
-                name = hashed
-    row.fields["image"] = name
-
-
-def _holds_images(feature: Any, datasets: Any) -> bool:
-    if isinstance(feature, dict):
-        return set(feature) == {"bytes", "path"}
-    return isinstance(feature, datasets.Image) or getattr(feature, "dtype", "").endswith("binary")
-
-
-def _named(value: Any, feature: Any) -> Any:
-    """Class numbers as their names: class 0 may well be "yes"."""
-    if isinstance(value, list):
-        return [_named(item, getattr(feature, "feature", None)) for item in value]
-    if isinstance(value, dict) and isinstance(feature, dict):
-        return {key: _named(item, feature.get(key)) for key, item in value.items()}
-    if isinstance(value, int) and hasattr(feature, "names"):
-        return feature.names[value] if 0 <= value < len(feature.names) else None
-    return value
-
-
-def _fetch(column: Any, index: int, origin: str) -> bytes | str:
-    cell = column[index].as_py()
-    source = cell["bytes"] or cell["path"] if isinstance(cell, dict) else cell
-    if not source:
-        raise RoleBreakError(f"{origin}: the image is empty.")
-    if isinstance(source, str) and "://" in source:
-        raise RoleBreakError(f"{origin}: the image is an address, {files.quoted(source)}.")
-    return source
+def _reference(record: Record) -> str | None:
+    is_name = record.find("image") and not is_embedded(record.fields["image"])
+    return record.identifier("image") if is_name else None

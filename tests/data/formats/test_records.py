@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from rolebreak_jax.data.benchmarks.check import benchmark_digest
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.formats import files
-from rolebreak_jax.data.formats.records import MAX_TEXT_CHARS, read_records
+from rolebreak_jax.data.formats.record_files import read_records
+from rolebreak_jax.data.formats.records import MAX_TEXT_CHARS
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import INSTRUCTION, json_lines, without_origins, write
 
@@ -42,6 +43,7 @@ VARIANTS = {
     "bom": LINES.encode("utf-8-sig"),
     "utf-16": LINES.encode("utf-16"),
     "utf-16 without a mark": LINES.encode("utf-16-be"),
+    "windows' code page": LINES.encode("cp1252"),
     "fenced": f"```json\n{LINES}```\n",
     "decomposed": LINES.replace("é", "e\u0301"),
     "no-break spaces": LINES.replace("a dog", "a\u00a0dog"),
@@ -73,7 +75,7 @@ def test_variants_read_like_the_clean_file(tmp_path, variant, suffix):
 HEADER = "image,question,label\n"
 REFUSED = {
     "has no rows": "",
-    "line 1: byte 0xe9 is not valid UTF-8": LINES.encode("cp1252"),
+    "line 1: byte 0xf1 is not valid UTF-8": LINES.replace("café", "piñata").encode("cp1252"),
     "line 2, column .*cut short": LINES[:-2],
     "line 3: expected an object": LINES + "7\n",
     "line 2: 'label' is 'maybe'": changed(label=["yes", "maybe"]),

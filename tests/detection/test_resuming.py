@@ -1,0 +1,110 @@
+"""An interrupted batch goes on where it stopped, and only if it is the same run."""
+
+import dataclasses
+import json
+import shutil
+import types
+
+import pytest
+
+import rolebreak_jax as rb
+from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.detection import batch, batch_output
+from rolebreak_jax.detection.journal import Journal
+from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.errors import RoleBreakError
+from tests.data.samples import swatch, write
+
+ROWS = [
+    {"id": id, "image": "a.png", "prompt": "Is there a dog in the image?", "response": response}
+    for id, response in enumerate(["Yes", "Perhaps", "No"] * 3)
+]
+
+
+@pytest.fixture
+def job(scenes, case_images, tmp_path, monkeypatch):
+    """A run in chunks of three rows. `run` gives how many rows it scored."""
+    shutil.copy(case_images / "a.png", tmp_path)
+    probe, output = rb.load_probe(scenes.root / "pope/probe"), tmp_path / "out.jsonl"
+    monkeypatch.setattr(batch, "_REQUESTS_PER_DEVICE", 3)
+    run_jobs = batch.run_jobs
+
+    def run(*, stop=None, rows=ROWS, probe=probe, threshold=None, model=scenes.model, **options):
+        scored = []
+
+        def counted(model, scorer, jobs, **options):
+            if len(scored) == stop:
+                raise KeyboardInterrupt
+            scored.extend(jobs)
+            return run_jobs(model, scorer, jobs, **options)
+
+        monkeypatch.setattr(batch, "run_jobs", counted)
+        scorer = Scorer(model, probe, threshold=threshold)
+        requests = Requests(write(tmp_path / "in.jsonl", rows), prompt="")
+        batch_output.write_detections(model, lambda _: scorer, requests, str(output), **options)
+        return len(scored)
+
+    run()
+    whole = output.read_bytes()
+    with pytest.raises(KeyboardInterrupt):
+        run(stop=6)
+    journal = tmp_path / ".out.jsonl.journal"
+    return types.SimpleNamespace(run=run, probe=probe, output=output, journal=journal, whole=whole)
+
+
+def test_finished_rows_are_kept_and_counted(job, capsys):
+    assert job.run(batch_size=1) == 3
+    assert job.output.read_bytes() == job.whole
+    assert not job.journal.exists()
+    assert "nothing to score: 3 (3 no_answer)" in capsys.readouterr().err.split("are kept")[1]
+
+
+@pytest.mark.parametrize(("torn", "scored"), [("output", 4), ("journal", 4), ("deleted", 9)])
+def test_a_torn_line_is_written_again(job, torn, scored):
+    if torn == "deleted":
+        job.output.unlink()
+    else:
+        file = getattr(job, torn)
+        file.write_bytes(file.read_bytes()[:-5])
+    assert job.run() == scored
+    assert [json.loads(line)["id"] for line in job.output.open()] == list("012345678")
+
+
+def test_another_run_leaves_the_work_as_it_is(job, scenes, tmp_path):
+    before = job.output.read_bytes()
+    for other in (
+        {"rows": [*ROWS[:5], ROWS[5] | {"response": "Yes"}, *ROWS[6:]]},
+        {"rows": ROWS[:4]},
+        {"probe": dataclasses.replace(job.probe, bias=job.probe.bias + 1)},
+        {"threshold": 0.9},
+        {"max_new_tokens": 9},
+        {"model": rb.load_model(scenes.folder, "bfloat16")},
+    ):
+        with pytest.raises(RoleBreakError, match="holds an interrupted run"):
+            job.run(**other)
+    write(tmp_path / "a.png", swatch(1))
+    with pytest.raises(RoleBreakError, match="holds an interrupted run"):
+        job.run()
+    assert job.output.read_bytes() == before
+
+
+def test_a_finished_output_is_replaced(job):
+    job.run()
+    assert job.run(rows=ROWS[:3], threshold=0.9) == 3
+    assert [json.loads(line)["threshold"] for line in job.output.open()] == [0.9] * 3
+
+
+def test_two_runs_cannot_share_an_output(job):
+    with Journal(str(job.output)), pytest.raises(RoleBreakError, match="Another run is writing"):
+        job.run()
+
+
+def test_each_request_may_have_its_own_scorer(scenes, case_images, tmp_path):
+    scorers = {
+        prompt: Scorer(scenes.model, rb.load_probe(scenes.root / name / "probe"))
+        for prompt, name in ((ROWS[0]["prompt"], "pope"), ("Say.", "coco"))
+    }
+    rows = [ROWS[0], {"image": "b.png", "response": "A dog."}, ROWS[2]]
+    requests = Requests(write(tmp_path / "in", rows), prompt="Say.", images=str(case_images))
+    results = batch.detect_all(scenes.model, lambda request: scorers[request.prompt], requests)
+    assert [found.unit for _, found in results] == ["answer", "mention", "answer"]
