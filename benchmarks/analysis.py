@@ -14,7 +14,9 @@ from sklearn.preprocessing import StandardScaler
 import rolebreak_jax as rb
 from benchmarks.common import clock, peak_bytes, report
 from rolebreak_jax.analysis.analyze import analyze
+from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import cross_validation_splits
+from rolebreak_jax.experiments.sweeps import sweep
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Rows
 from rolebreak_jax.extraction.store import Store
@@ -124,32 +126,32 @@ def measure_solver(workdir: str) -> None:
     pooled = dataclasses.replace(features, subsets=np.full(len(features), ""))
     splits, labels = cross_validation_splits(pooled), features.labels
     inputs = np.asarray(rb.ilr(features.allocations)).reshape(len(labels), -1)
-    masks = np.stack([np.isin(np.arange(len(labels)), split.train) for split in splits])
+    data = Dataset(inputs, labels, features.image_ids, features.ids)
     with clock() as ours:
-        fits = fit_logistic(inputs, labels, masks)
-    logits, gaps, seconds, iterations = fits.logits(inputs), [], [], []
+        fits = list(sweep(fit_logistic, data, splits, C=1.0))
+    gaps, seconds, iterations = [], [], []
     # The loosest tolerance that reaches our objective on the first fit. The search is not timed.
     tolerance = 1e-4
-    for index, mask in enumerate(masks[: PEER_FITS.value]):
-        rows = inputs[mask]
-        weights = fits.weights[index] * rows.std(0, dtype=float)
-        target = objective(logits[index, mask], labels[mask], weights)
+    for index, (split, fit) in enumerate(zip(splits[: PEER_FITS.value], fits, strict=False)):
+        rows, targets = inputs[split.train], labels[split.train]
+        logits = (rows - fit.mean) @ fit.weights + fit.bias
+        target = objective(logits, targets, fit.weights * rows.std(0, dtype=float))
         while True:
-            elapsed, reached, steps = peer_fit(rows, labels[mask], tol=tolerance)
+            elapsed, reached, steps = peer_fit(rows, targets, tol=tolerance)
             if index or reached <= target * (1 + SAME_OBJECTIVE) or tolerance < 1e-8:
                 break
             tolerance /= 2
         gaps.append(reached / target - 1)
         seconds.append(elapsed)
         iterations.append(steps)
-    peer = float(np.mean(seconds)) * len(masks)
+    peer = float(np.mean(seconds)) * len(splits)
     report(
         part="solver",
-        fits=len(masks),
+        fits=len(splits),
         matrix=list(inputs.shape),
         seconds=ours.seconds,
         compiling_seconds=ours.compiling,
-        iterations=fits.iterations,
+        iterations=max(int(fit.iterations) for fit in fits),
         peer_seconds=peer,
         peer_fits_timed=len(seconds),
         peer_tolerance=tolerance,

@@ -11,7 +11,7 @@ from rolebreak_jax import progress
 from rolebreak_jax.analysis.transforms import Residuals, Transform
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import splits as splitting
-from rolebreak_jax.experiments.learners import Linear, Transformed
+from rolebreak_jax.experiments.learners import Detector, Linear, Transformed
 from rolebreak_jax.experiments.method import Method, check_splits, score_splits
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.summary import summarise
@@ -96,10 +96,11 @@ class Study:
     def full(self, space: str = "ilr", name: str = "") -> Method:
         """The probe on all signed residuals, which in the "ilr" space is the detector.
 
-        Its scaler undoes the role's shift and scale, so all splits can share one matrix.
+        In the "source" space it reads the shares themselves. The probe standardises its input,
+        which would undo the role's shift and scale.
         """
-        learner = Linear(self.C, role=space == "ilr")
-        return Method(f"{space}/{name or 'full'}", lambda _: self.coordinates(space), learner)
+        learner = Detector(self.eps, self.C) if space == "ilr" else Linear(self.C)
+        return Method(f"{space}/{name or 'full'}", lambda f: f.allocations, learner)
 
     def transformed(self, space: str, name: str, residuals: Residuals) -> Method:
         learner = Transformed(residuals, Linear(self.C))

@@ -1,44 +1,50 @@
 """Residuals from the faithful role, and what the paper's feature families make of them.
 
-A transform takes residuals [N, L, H, C] and a random generator, and treats each row alone.
+The families F0 to F7 are those of Finding 3. Each is a transform: it takes residuals [N, L, H, C],
+for C sources or balances, and a random generator, and it treats each row by itself.
 """
 
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from rolebreak_jax.analysis.groups import ratio
-from rolebreak_jax.method.logistic import moments
+from rolebreak_jax.method.buckets import bucket_rows
+from rolebreak_jax.method.role import Role, fit_role, role_break
 
 Transform = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
-# Small enough for every temporary to stay in the processor's cache.
+# Rows are transformed in blocks of about this many values, which fit in the processor's cache.
 _BLOCK_VALUES = 1 << 17
+# F6 counts the residuals that lie more than this many standard deviations from the role.
 _OUTLYING = 2.0
 
 
 def signed(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    """F0: the residuals as they are."""
     return residuals
 
 
 def unsigned(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    """F1: their absolute values."""
     return np.abs(residuals)
 
 
 def flip_signs(residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """F2: each row is multiplied by a random sign of its own."""
     return residuals * rng.choice(np.array([-1, 1], np.float32), (len(residuals), 1, 1, 1))
 
 
 def shuffle_heads(residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Heads move across layers too, and each keeps its channels together."""
+    """F3: each row's heads in a new order, across layers too. A head's channels stay together."""
     heads = residuals.reshape(-1, residuals.shape[-1])
     order = rng.permuted(np.arange(len(heads)).reshape(len(residuals), -1), axis=1)
     return heads.take(order, axis=0).reshape(residuals.shape)
 
 
 def shuffle_channels(residuals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One order for each row, shared by its heads."""
+    """F4: each row's channels in a new order, which is the same for all its heads."""
     rows, channels = len(residuals), residuals.shape[-1]
     order = rng.permuted(np.tile(np.arange(channels), (rows, 1)), axis=1)
     # Multiplying by permutation matrices is much faster than gathering single values.
@@ -47,11 +53,12 @@ def shuffle_channels(residuals: np.ndarray, rng: np.random.Generator) -> np.ndar
 
 
 def sort_values(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    """F5: each row's values in ascending order, [N, LHC]."""
     return np.sort(residuals.reshape(len(residuals), -1), axis=1)
 
 
 def summarise_channels(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
-    """Eight statistics over heads, [N, C, 8]."""
+    """F6: eight statistics of each channel over the heads, [N, C, 8]."""
     heads = residuals.reshape(len(residuals), -1, residuals.shape[-1])
     values = np.ascontiguousarray(heads.swapaxes(1, 2))
     mean, std = values.mean(-1), values.std(-1)
@@ -61,18 +68,22 @@ def summarise_channels(residuals: np.ndarray, _: np.random.Generator) -> np.ndar
 
 
 def log_amplitude(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
-    """The logarithm of each row's norm, [N]."""
+    """F7: the logarithm of each row's norm, [N]."""
     flat = residuals.reshape(len(residuals), -1)
     return np.log(np.maximum(np.vecdot(flat, flat), np.finfo(np.float32).tiny)) / 2
 
 
 def pool_heads(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    """The ladder's step S5: the mean over each layer's heads, [N, L, C]."""
     return residuals.mean(axis=2)
 
 
 @dataclasses.dataclass(frozen=True)
 class Residuals:
-    """A `fit` for `Transformed`: the role of the faithful training rows, then a transform."""
+    """A `fit` for `Transformed`: it takes residuals from the role, and then transforms them.
+
+    The role comes from the faithful training rows. With a `floor`, the residuals are equation 3.
+    """
 
     transform: Transform = signed
     floor: float = 0.0  # Added to the role's standard deviation.
@@ -82,17 +93,22 @@ class Residuals:
     def __call__(
         self, inputs: np.ndarray, labels: np.ndarray, seed: int
     ) -> Callable[[np.ndarray], np.ndarray]:
-        means, stds = moments(inputs.reshape(len(inputs), -1), labels[None] == 0, self.noise)
-        scales = ratio(1.0 * (stds > 0), stds + self.floor) if self.scaled else np.ones_like(stds)
-        mean, scale = (a.reshape(inputs.shape[1:]).astype(np.float32) for a in (means, scales))
+        faithful = np.flatnonzero(labels == 0)
+        padded, real = bucket_rows(len(faithful))
+        role = fit_role(inputs[faithful[padded]], real, noise=self.noise)
+        std = np.asarray(role.std)
+        std = np.where(std > 0, std + self.floor, 0) if self.scaled else np.ones_like(std)
+        role = Role(role.mean, jax.device_put(std))
 
         def apply(rows: np.ndarray) -> np.ndarray:
-            rng, size = np.random.default_rng(seed), max(_BLOCK_VALUES // mean.size, 1)
+            rng, size = np.random.default_rng(seed), max(_BLOCK_VALUES // std.size, 1)
             shape = self.transform(rows[:1], rng).shape[1:]
             result = np.empty((len(rows), *shape), np.float32)
             for start in range(0, len(rows), size):
-                block = slice(start, start + size)
-                result[block] = self.transform((rows[block] - mean) * scale, rng)
+                # The last block is filled up with repeats, so that all share one compilation.
+                block = rows.take(np.arange(start, start + size), axis=0, mode="clip")
+                residuals = np.asarray(role_break(block, role))[: len(rows) - start]
+                result[start : start + size] = self.transform(residuals, rng)
             return result
 
         return apply

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from rolebreak_jax.experiments.learners import Linear, categorical, untrained
+from rolebreak_jax.experiments.learners import Detector, Linear, categorical, untrained
 from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.experiments.networks import Mlp, VibProbe
 from rolebreak_jax.experiments.neural import Neural
-from rolebreak_jax.experiments.plus import plus_inputs, tuned
+from rolebreak_jax.experiments.plus import TunedDetector, plus_inputs
 from rolebreak_jax.extraction.features import Features
-from rolebreak_jax.method.role import EPS, ilr
+from rolebreak_jax.method.role import EPS
 from rolebreak_jax.method.sources import IMAGE, SELF
 
 # The object prior counts all mentions after this one as one group, since they are rare.
@@ -104,8 +104,8 @@ def all_methods(
     """
     dhcp, vib_probe = (ORIGINAL_DHCP, ORIGINAL_VIB_PROBE) if original_recipes else (DHCP, VIB_PROBE)
     methods = [
-        Method("role_break", lambda f: np.asarray(ilr(f.allocations, eps)), Linear(C, role=True)),
-        Method("role_break_plus", lambda f: plus_inputs(f, eps), tuned),
+        Method("role_break", lambda f: f.allocations, Detector(eps, C)),
+        Method("role_break_plus", plus_inputs, TunedDetector(eps)),
         Method("avg_prob", lambda f: -f.logprobs, untrained),
         Method("avg_ent", lambda f: f.next_entropies, untrained),
         Method("predictive_entropy", lambda f: f.entropies, untrained),

@@ -34,15 +34,19 @@ class Dataset:
         return math.prod(self.inputs.shape[1:])
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """Those rows' inputs, flat: [len(rows), width]. Do not write to them. NaN is refused."""
+        """The inputs of these rows, flattened to [len(rows), width]. NaN or infinity is an error.
+
+        The result may be a view of the store, so do not write to it.
+        """
         whole = isinstance(self.inputs, np.ndarray) and np.array_equal(
             rows, np.arange(len(self.inputs))
         )
         values = np.asarray(self.inputs if whole else self.inputs[rows])
         values = values.reshape(len(rows), self.width)
         if values.dtype.kind == "f" and not (finite := np.isfinite(values).all(axis=1)).all():
+            wrong = self.ids[np.unique(rows[~finite])]
             raise RoleBreakError(
-                f"its inputs hold NaN or infinity in rows {some_of(self.ids[rows[~finite]])}. "
+                f"its inputs hold NaN or infinity in rows {some_of(wrong)}. "
                 "Extract into a new workdir, with --dtype=float32 if the model overflowed."
             )
         return values
@@ -59,22 +63,24 @@ class Scored:
 
 
 # Yields one `Scored` for each split, in order, fitted on that split's training rows alone. It gets
-# all the splits of a subset in one call, so that it can share work between them.
+# all the splits in one call, with those of a subset next to each other, so that it can share work.
 Learner = Callable[[Dataset, Sequence[Split]], Iterable[Scored]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
+    """One row of a table of results: the inputs that it reads, and the learner that it fits."""
+
     name: str
     # [N, ...], each row computed from that row alone. Anything fitted belongs in the learner.
     inputs: Callable[[Features], np.ndarray | WideChannel]
     learner: Learner
-    channels: tuple[str, ...] = ()
-    units: tuple[str, ...] = tuple(_UNIT_NAMES)
-    control: bool = False  # It reads nothing from the model.
+    channels: tuple[str, ...] = ()  # The optional channels that the store must hold.
+    units: tuple[str, ...] = tuple(_UNIT_NAMES)  # The kinds of row that it applies to.
+    control: bool = False  # A control reads nothing from the model.
 
     def obstacle(self, features: Features) -> str | None:
-        """Why the method cannot apply to this store, and how to get it; None if it can."""
+        """Why the method cannot run on this store and what to do about it, or None if it can."""
         manifest = features.manifest
         if manifest.unit not in self.units:
             wanted = " and ".join(_UNIT_NAMES[unit] for unit in self.units)
@@ -96,7 +102,7 @@ def check_splits(labels: np.ndarray, splits: Sequence[Split]) -> None:
         check_both_classes(labels[split.test], f"With {split}, the test images")
 
 
-# Idle BLAS threads spin, and take the cores that the solver needs.
+# NumPy's idle BLAS threads keep spinning, and would take the cores that JAX needs for the fits.
 @threadpool_limits.wrap(1, user_api="blas")
 def score_splits(
     method: Method,
@@ -106,7 +112,14 @@ def score_splits(
 ) -> list[Scored]:
     """Fits `method` on each split's training rows and scores its test rows.
 
-    `advance` is called as each split finishes.
+    Args:
+      method: what to read from the features, and the learner to fit on it.
+      features: a feature store, from `load_features`.
+      splits: from `holdout_splits` or `cross_validation_splits`.
+      advance: called each time a split finishes, for a progress bar.
+
+    Returns:
+      One outcome for each split, in the same order.
     """
     if obstacle := method.obstacle(features):
         raise RoleBreakError(f"Cannot evaluate {method.name}. {obstacle}")
@@ -114,13 +127,12 @@ def score_splits(
     outcomes = {}
     try:
         data = Dataset(method.inputs(features), features.labels, features.image_ids, features.ids)
-        for subset in dict.fromkeys(split.subset for split in splits):
-            group = [split for split in splits if split.subset == subset]
-            for split, scored in zip(group, method.learner(data, group), strict=True):
-                if len(wrong := features.ids[split.test[~np.isfinite(scored.scores)]]):
-                    raise RoleBreakError(f"with {split}, rows {some_of(wrong)} scored NaN.")
-                outcomes[split] = scored
-                advance()
+        ordered = sorted(splits, key=lambda split: split.subset)
+        for split, scored in zip(ordered, method.learner(data, ordered), strict=True):
+            if len(wrong := features.ids[split.test[~np.isfinite(scored.scores)]]):
+                raise RoleBreakError(f"with {split}, rows {some_of(wrong)} scored NaN.")
+            outcomes[split] = scored
+            advance()
     except RoleBreakError as error:
         raise RoleBreakError(f"Cannot evaluate {method.name}: {error}") from error
     return [outcomes[split] for split in splits]

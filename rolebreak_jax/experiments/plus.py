@@ -7,13 +7,12 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GroupKFold
 
+from rolebreak_jax.experiments.learners import Detector
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.rows import Rows
-from rolebreak_jax.method.logistic import LogisticFits, fit_logistic, moments
-from rolebreak_jax.method.role import BALANCE_NOISE, ilr
+from rolebreak_jax.method.role import EPS
 
-# Each value is fitted on three folds and on all the rows: sixteen fits, one batch of the solver.
 C_GRID = (0.001, 0.01, 0.1, 1.0)
 FOLDS = 3
 
@@ -23,58 +22,46 @@ def token_statistics(rows: Rows) -> np.ndarray:
     return np.stack([rows.logprobs, rows.entropies, rows.positions], axis=1, dtype=np.float32)
 
 
-def plus_inputs(rows: Rows, eps: float) -> np.ndarray:
-    """[N, 3LH + 3]."""
-    balances = np.asarray(ilr(rows.allocations, eps)).reshape(len(rows), -1)
-    return np.concatenate([balances, token_statistics(rows)], axis=1)
+def plus_inputs(rows: Rows) -> np.ndarray:
+    """[N, 3 + 4LH]: each row's token statistics, followed by its allocations."""
+    return np.concatenate([token_statistics(rows), rows.allocations.reshape(len(rows), -1)], axis=1)
 
 
-def _folds(labels: np.ndarray, image_ids: np.ndarray, seed: int) -> list[np.ndarray]:
-    """Masks [N] of training rows, for the folds that have both classes on both sides."""
-    if len(np.unique(image_ids)) < FOLDS:
+def _folds(data: Dataset, rows: np.ndarray, seed: int) -> list[Split]:
+    """Folds of these rows by image, without any that lacks a class on either side."""
+    images, labels = data.image_ids[rows], data.labels[rows]
+    if len(np.unique(images)) < FOLDS:
         return []
-    folds = GroupKFold(FOLDS, shuffle=True, random_state=seed).split(labels, groups=image_ids)
+    folds = GroupKFold(FOLDS, shuffle=True, random_state=seed).split(rows, groups=images)
     return [
-        np.isin(np.arange(len(labels)), train)
+        Split(seed=seed, subset="", train=rows[train], test=rows[test])
         for train, test in folds
         if np.ptp(labels[train]) and np.ptp(labels[test])
     ]
 
 
-def fit_tuned(
-    inputs: np.ndarray, labels: np.ndarray, image_ids: np.ndarray, seed: int
-) -> tuple[float, LogisticFits]:
-    """The C with the best mean AUROC over folds of images, and its one fit to all the rows.
+def choose_c(data: Dataset, rows: np.ndarray, seed: int, eps: float = EPS) -> float:
+    """The value in `C_GRID` with the best mean AUROC over folds of these rows of `plus_inputs`.
 
-    A tie goes to the larger C, so rows too few to cross-validate get the paper's.
+    A tie goes to the larger C. Rows too few to cross-validate get the largest, the paper's C = 1.
     """
-    folds = _folds(labels, image_ids, seed)
-    masks = np.stack([*folds, np.ones(len(labels), bool)])
-    usable = moments(inputs, masks & (labels == 0), BALANCE_NOISE)[1] > 0
-    masks, usable = (np.repeat(rows, len(C_GRID), axis=0) for rows in (masks, usable))
-    fits = fit_logistic(inputs, labels, masks, C=np.resize(C_GRID, len(masks)), usable=usable)
-    logits = fits.logits(inputs).reshape(-1, len(C_GRID), len(labels))
-    merits = np.zeros(len(C_GRID))
-    for fold, scores in zip(folds, logits, strict=False):
-        merits += [roc_auc_score(labels[~fold], values[~fold]) for values in scores]
-    best = int(np.flatnonzero(merits == merits.max())[-1])
-    final = [best - len(C_GRID)]
-    return C_GRID[best], dataclasses.replace(
-        fits,
-        weights=fits.weights[final],
-        biases=fits.biases[final],
-        converged=fits.converged[final],
-    )
+    if not (folds := _folds(data, rows, seed)):
+        return C_GRID[-1]
+    trials = folds * len(C_GRID)
+    outcomes = Detector(eps, np.repeat(C_GRID, len(folds)).tolist(), plus=True)(data, trials)
+    aurocs = [
+        roc_auc_score(data.labels[fold.test], outcome.scores)
+        for fold, outcome in zip(trials, outcomes, strict=True)
+    ]
+    return max(zip(np.reshape(aurocs, (len(C_GRID), -1)).mean(axis=1), C_GRID, strict=True))[1]
 
 
-def tuned(data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
-    """The learner. Each split chooses its own C, from its training rows alone."""
-    for split in splits:
-        train = split.train
-        _, fit = fit_tuned(data.read(train), data.labels[train], data.image_ids[train], split.seed)
-        yield Scored(
-            scores=fit.logits(data.read(split.test))[0],
-            features=data.width,
-            parameters=data.width + 1,
-            converged=bool(fit.converged[0]),
-        )
+@dataclasses.dataclass(frozen=True)
+class TunedDetector:
+    """The learner for `plus_inputs`. Each split chooses its own C from its training rows alone."""
+
+    eps: float = EPS
+
+    def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        chosen = [choose_c(data, split.train, split.seed, self.eps) for split in splits]
+        return Detector(self.eps, chosen, plus=True)(data, splits)

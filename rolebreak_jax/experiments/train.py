@@ -13,7 +13,7 @@ from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.metrics import ranking_metrics
-from rolebreak_jax.experiments.plus import fit_tuned, plus_inputs, token_statistics
+from rolebreak_jax.experiments.plus import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
 from rolebreak_jax.extraction.features import Features, load_features
@@ -116,7 +116,8 @@ def train(
         raise RoleBreakError(f"Cannot train a probe on {workdir}: {error}") from error
     fit, labels = parts.fit, features.labels[parts.fit]
     if plus:
-        C, _ = fit_tuned(plus_inputs(features, eps)[fit], labels, features.image_ids[fit], seed)
+        data = dataclasses.replace(data, inputs=plus_inputs(features))
+        C = choose_c(data, np.flatnonzero(fit), seed, eps)
     probe = fit_probe(
         features.allocations[fit],
         labels,

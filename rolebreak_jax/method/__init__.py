@@ -1,12 +1,28 @@
-"""The Role-Break detector: balances, the faithful role, the linear probe and its artifact."""
+"""The paper's detector as pure JAX functions, from attention shares to a probability.
+
+To read the method, take these files in order:
+
+1. `sources.py`: a head's attention is summed into four shares (equation 1).
+2. `role.py`: the shares become three balances (equations 4 to 6). Their mean and deviation on
+   faithful tokens are the head's role (equation 2), and a token's departure from it is its
+   Role-Break (equation 7).
+3. `probe.py`: a linear probe on all heads' departures gives the probability (equation 8).
+4. `logistic.py`: the loss that trains the probe.
+
+The other files are not in the paper. `lbfgs.py` minimises the loss, and `buckets.py` saves
+compilations. `calibration.py` chooses a threshold. `artifact.py`, `orbax_files.py` and `info.py`
+save a probe. `checks.py` and `compatibility.py` refuse bad input.
+"""
 
 from rolebreak_jax.method.artifact import load_probe, save_probe
+from rolebreak_jax.method.checks import ConvergenceWarning
 from rolebreak_jax.method.compatibility import check_compatible
 from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.probe import Probe, explain, fit_probe, predict
 from rolebreak_jax.method.role import Role, fit_role, ilr, role_break
 
 __all__ = [
+    "ConvergenceWarning",
     "Probe",
     "ProbeInfo",
     "Role",

@@ -1,27 +1,31 @@
-"""The linear probe on Role-Break residuals."""
+"""The detector: a linear probe on the Role-Break residuals of all heads, the paper's equation 8.
+
+Axes: N tokens, L layers, H heads.
+"""
 
 import dataclasses
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
-from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import checks
+from rolebreak_jax.method.buckets import in_bucket
 from rolebreak_jax.method.calibration import Calibration
 from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.logistic import MAX_ITERATIONS, fit_logistic
 from rolebreak_jax.method.role import EPS, Role, fit_role, ilr, role_break
 
-# What a plus probe also reads of the scored token. The entropy is that of its prediction.
+# A "plus" probe, which is not in the paper, also reads these three numbers of the scored token.
+# The entropy is that of the distribution which predicted the token.
 STATISTICS = ("log-probability", "entropy", "position")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plus:
-    """A plus probe's further term: `weights . role_break(statistics, role)`."""
+    """The term that a plus probe adds to the logit: `weights . role_break(statistics, role)`."""
 
     role: Role  # [3]
     weights: jax.Array  # [3]
@@ -30,7 +34,7 @@ class Plus:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Probe:
-    """`sigmoid(weights . role_break(ilr(allocations, eps), role) + bias)`."""
+    """A trained detector: `sigmoid(weights . role_break(ilr(allocations, eps), role) + bias)`."""
 
     role: Role  # [L, H, 3]
     weights: jax.Array  # [L, H, 3]
@@ -47,120 +51,80 @@ class Probe:
         return float(calibration.probability(float(calibration.cut))) if calibration else 0.5
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Explanation:
-    """A logit, split exactly: it is the sum of `heads`, `statistics` and `bias`."""
-
-    heads: jax.Array  # [..., L, H, 3]: what each balance of each head adds.
-    statistics: jax.Array  # [..., 3]: what each token statistic adds; zeros unless a plus probe.
-    bias: jax.Array  # []: the logit of a token that keeps every role.
-    residuals: jax.Array  # [..., L, H, 3]: the departures behind `heads`, in standard deviations.
-
-    @property
-    def logit(self) -> jax.Array:
-        return self.heads.sum((-3, -2, -1)) + self.statistics.sum(-1) + self.bias
-
-
+@overload
 def fit_probe(
+    allocations: ArrayLike, labels: ArrayLike, *, return_converged: Literal[True], **options: Any
+) -> tuple[Probe, jax.Array]: ...
+@overload
+def fit_probe(allocations: ArrayLike, labels: ArrayLike, **options: Any) -> Probe: ...
+def fit_probe(  # type: ignore[misc]
     allocations: ArrayLike,
     labels: ArrayLike,
     *,
+    mask: ArrayLike | None = None,
     statistics: ArrayLike | None = None,
     eps: float = EPS,
     C: float = 1.0,
     max_iterations: int = MAX_ITERATIONS,
-) -> Probe:
-    """Fits the role and the probe to allocations [N, L, H, 4]. Label 1 is hallucinated.
+    return_converged: bool = False,
+) -> Probe | tuple[Probe, jax.Array]:
+    """Trains the detector: first the role, then the weights and bias of equation 8.
 
-    `eps` is added to every share, and `C` is the inverse strength of the L2 penalty. It warns if
-    the fit has not converged after `max_iterations`. With `statistics` [N, 3], each token's
-    log-probability, entropy and position, it fits a plus probe.
+    It works under `jit` and `vmap`. There it can neither check values nor warn, so bad values,
+    such as labels of only one class, give a probe of NaN.
+
+    Args:
+      allocations: [N, L, H, 4], each head's shares of the four sources.
+      labels: [N], 1 for a hallucinated token and 0 for a faithful one.
+      mask: [N], boolean: the rows to train on, by default all. Map over it to fit many folds.
+      statistics: [N, 3], each token's `STATISTICS`. Giving them makes it a plus probe.
+      eps: added to every share. It cannot be traced.
+      C: the inverse strength of the L2 penalty, as in scikit-learn.
+      max_iterations: a fit that needs more is returned as it stands, with a `ConvergenceWarning`.
+      return_converged: also return whether the fit converged, in place of the warning.
+
+    Returns:
+      The probe, or with `return_converged` the probe and a boolean.
     """
     checks.check_settings(eps, C)
-    shares, targets = np.asarray(allocations), np.asarray(labels)
-    if shares.ndim != 4 or 0 in shares.shape[1:] or targets.shape != shares.shape[:1]:
-        raise RoleBreakError(
-            "A probe needs allocations of shape [N, L, H, 4] and labels of shape [N], "
-            f"not {list(shares.shape)} and {list(targets.shape)}."
-        )
-    if len(wrong := np.flatnonzero(~np.isin(targets, (0, 1)))):
-        raise RoleBreakError(
-            "Labels must be 0 (faithful) or 1 (hallucinated), "
-            f"but row {wrong[0]} has {targets.tolist()[wrong[0]]!r}."
-        )
-    checks.check_both_classes(targets, "The labels")
-    checks.check_shares(shares)
-    coords = ilr(shares, eps)
-    role = fit_role(coords, targets == 0)
-    residuals = np.asarray(role_break(coords, role)).reshape(len(targets), -1)
+    arrays = checks.training_arrays(allocations, statistics, labels, mask)
+    if not checks.is_traced(*arrays):
+        arrays = in_bucket(*arrays)
+    probe, converged = _fit(*arrays, float(eps), C, max_iterations)
+    probe = dataclasses.replace(probe, eps=float(eps))
+    if return_converged:
+        return probe, converged
+    checks.warn_unless_converged(converged, max_iterations)
+    return probe
+
+
+@jax.jit
+def _fit(
+    shares: jax.Array,
+    statistics: jax.Array | None,
+    labels: jax.Array,
+    mask: jax.Array,
+    eps: float,
+    C: float,
+    max_iterations: int,
+) -> tuple[Probe, jax.Array]:
+    coords = ilr(shares, eps).reshape(len(shares), -1)
     if statistics is not None:
-        values = _checked_statistics(statistics, targets.shape)
-        usual = fit_role(values, targets == 0)
-        residuals = np.concatenate([residuals, role_break(values, usual)], axis=1)
-    every_row = np.ones((1, len(targets)), bool)
-    fits = fit_logistic(residuals, targets, every_row, C=C, max_iterations=max_iterations)
-    weights, further = np.split(fits.weights[0].astype(np.float32), [role.mean.size])
-    return Probe(
-        role=role,
-        weights=jnp.asarray(weights.reshape(role.mean.shape)),
-        bias=jnp.asarray(fits.biases[0], jnp.float32),
-        plus=None if statistics is None else Plus(usual, jnp.asarray(further)),
-        eps=float(eps),
-    )
+        coords = jnp.concatenate([coords, statistics], axis=1)
+    role = fit_role(coords, mask & (labels == 0))
+    # The regression standardises its input, so it finds the same function of the coordinates as it
+    # would of their residuals. Given the coordinates, folds with different roles share one matrix.
+    fit = fit_logistic(coords, labels, mask, C, role.std != 0, max_iterations)
+    # That function in terms of the residuals, since coords = role.mean + role.std * residuals.
+    weights = fit.weights * role.std
+    bias = fit.bias + jnp.sum(fit.weights * (role.mean - fit.mean))
 
-
-def _checked_statistics(statistics: ArrayLike | None, rows: tuple[int, ...]) -> jax.Array:
-    values, shape = None if statistics is None else jnp.asarray(statistics), (*rows, 3)
-    if values is None or values.shape != shape:
-        raise RoleBreakError(
-            f"A plus probe also reads each token's {', '.join(STATISTICS)}, so `statistics` must "
-            f"have shape {list(shape)}, not {None if values is None else list(values.shape)}."
-        )
-    checks.check_finite(values, "statistics")
-    return values
-
-
-def _checked_inputs(
-    probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None
-) -> tuple[jax.Array, jax.Array | None]:
-    shares = jnp.asarray(allocations)
-    layers, heads, _ = probe.weights.shape
-    if shares.shape[-3:] != (layers, heads, 4):
-        raise RoleBreakError(
-            f"This probe reads {layers} layers of {heads} heads, so allocations must have shape "
-            f"[..., {layers}, {heads}, 4], not {list(shares.shape)}."
-        )
-    checks.check_shares(shares)
-    return shares, _checked_statistics(statistics, shares.shape[:-3]) if probe.plus else None
-
-
-def explain(
-    probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None = None
-) -> Explanation:
-    """Splits the raw logit by head and balance. The arguments are `predict`'s."""
-    return _explain(probe, *_checked_inputs(probe, allocations, statistics))
-
-
-@jax.jit
-def _explain(probe: Probe, allocations: jax.Array, statistics: jax.Array | None) -> Explanation:
-    residuals = role_break(ilr(allocations, probe.eps), probe.role)
-    further = jnp.zeros((*residuals.shape[:-3], len(STATISTICS)))
-    if probe.plus and statistics is not None:
-        further = role_break(statistics, probe.plus.role) * probe.plus.weights
-    return Explanation(
-        heads=residuals * probe.weights, statistics=further, bias=probe.bias, residuals=residuals
-    )
-
-
-def logits(probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None = None) -> jax.Array:
-    """Raw log-odds of hallucination, [..., L, H, 4] -> [...]. They rank where probabilities tie."""
-    return _logits(probe, *_checked_inputs(probe, allocations, statistics))
-
-
-@jax.jit
-def _logits(probe: Probe, allocations: jax.Array, statistics: jax.Array | None) -> jax.Array:
-    return _explain(probe, allocations, statistics).logit
+    shape, size = (*shares.shape[1:3], 3), 3 * shares.shape[1] * shares.shape[2]
+    role_and_weights = role, weights
+    role, weights = jax.tree.map(lambda flat: flat[:size].reshape(shape), role_and_weights)
+    rest = jax.tree.map(lambda flat: flat[size:], role_and_weights)
+    plus = None if statistics is None else Plus(*rest)
+    return Probe(role=role, weights=weights, bias=bias, plus=plus), fit.converged
 
 
 def predict(
@@ -170,13 +134,76 @@ def predict(
     *,
     calibrated: bool = False,
 ) -> jax.Array:
-    """The probability of hallucination, [..., L, H, 4] -> [...].
+    """The probability that each token is hallucinated: equation 8.
 
-    It is the paper's raw probability. `calibrated` gives `detect`'s instead, to compare with
-    `probe.threshold`; the two are the same for a probe without calibration. Only a plus probe
-    reads `statistics` [..., 3]: each token's log-probability, entropy and position.
+    Args:
+      probe: from `fit_probe` or `load_probe`.
+      allocations: [..., L, H, 4], each head's shares of the four sources.
+      statistics: [..., 3], each token's `STATISTICS`. Only a plus probe reads them.
+      calibrated: give the probability that `detect` reports and compares with `probe.threshold`,
+        in place of the paper's. The two are the same for a probe that has no calibration.
+
+    Returns:
+      [...], from 0 to 1.
     """
     odds = logits(probe, allocations, statistics)
     if calibrated and probe.calibration:
         odds = probe.calibration.slope * odds + probe.calibration.intercept
     return jax.nn.sigmoid(odds)
+
+
+def logits(probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None = None) -> jax.Array:
+    """The log-odds `w . r + b` of equation 8, [..., L, H, 4] -> [...].
+
+    Use them to rank tokens: they stay apart where float32 probabilities would all round to 1.
+    """
+    return _logits(probe, *_checked(probe, allocations, statistics))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Explanation:
+    """The terms of a logit, which is exactly the sum of `heads`, `statistics` and `bias`."""
+
+    heads: jax.Array  # [..., L, H, 3]: what each balance of each head adds.
+    statistics: jax.Array  # [..., 3]: what each token statistic adds; zeros unless a plus probe.
+    bias: jax.Array  # []: the logit of a token on which every head keeps its role.
+    residuals: jax.Array  # [..., L, H, 3]: the departures behind `heads`, in standard deviations.
+
+    @property
+    def logit(self) -> jax.Array:
+        return self.heads.sum((-3, -2, -1)) + self.statistics.sum(-1) + self.bias
+
+
+def explain(
+    probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None = None
+) -> Explanation:
+    """Splits each token's logit into one term for each head and balance.
+
+    The arguments are those of `predict`. The logit is the paper's, before any calibration.
+    """
+    return _explain(probe, *_checked(probe, allocations, statistics))
+
+
+@jax.jit
+def _explain(probe: Probe, shares: jax.Array, statistics: jax.Array | None) -> Explanation:
+    residuals = role_break(ilr(shares, probe.eps), probe.role)
+    further = jnp.zeros((*residuals.shape[:-3], len(STATISTICS)))
+    if probe.plus and statistics is not None:
+        further = role_break(statistics, probe.plus.role) * probe.plus.weights
+    return Explanation(
+        heads=residuals * probe.weights, statistics=further, bias=probe.bias, residuals=residuals
+    )
+
+
+@jax.jit
+def _logits(probe: Probe, shares: jax.Array, statistics: jax.Array | None) -> jax.Array:
+    return _explain(probe, shares, statistics).logit
+
+
+def _checked(
+    probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None
+) -> tuple[jax.Array, jax.Array | None]:
+    shares = jnp.asarray(allocations)
+    checks.check_heads(shares, *probe.weights.shape[:2])
+    return shares, checks.statistics_array(statistics, shares) if probe.plus else None

@@ -9,8 +9,8 @@ from sklearn.preprocessing import StandardScaler
 
 import rolebreak_jax as rb
 from rolebreak_jax.experiments.baselines import all_methods
-from rolebreak_jax.experiments.method import score_splits
-from rolebreak_jax.experiments.plus import C_GRID, fit_tuned
+from rolebreak_jax.experiments.method import Dataset, score_splits
+from rolebreak_jax.experiments.plus import C_GRID, choose_c
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import divide, train
 from tests.experiments.synthetic import make_store
@@ -64,5 +64,5 @@ def test_a_saved_plus_probe_is_the_same_and_its_parts_sum_to_the_logit(workdir):
 
 
 def test_rows_too_few_to_cross_validate_get_the_papers_c():
-    inputs = np.random.default_rng(0).normal(size=(8, 5)).astype(np.float32)
-    assert fit_tuned(inputs, np.arange(8) % 2, np.arange(8) // 4, 42)[0] == 1
+    inputs, rows = np.random.default_rng(0).random((8, 7), np.float32), np.arange(8)
+    assert choose_c(Dataset(inputs, rows % 2, rows // 4, rows), rows, 42) == 1

@@ -16,8 +16,11 @@ def balances(allocations, eps=1e-6):
 
 
 def logistic(features, labels, C=1.0):
-    model = LogisticRegression(C=C, solver="newton-cholesky", tol=1e-10, max_iter=200)
-    return make_pipeline(StandardScaler(), model).fit(np.asarray(features, float), labels)
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-10, max_iter=200)
+    # scikit-learn is dropping `C`. Weighing every row by C gives the same objective.
+    weights = {"logisticregression__sample_weight": np.full(len(labels), C)}
+    pipeline = make_pipeline(StandardScaler(), model)
+    return pipeline.fit(np.asarray(features, float), labels, **weights)
 
 
 def probabilities(train, labels, test, eps=1e-6, C=1.0):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.method import ProbeInfo, check_compatible, fit_probe, predict
-from rolebreak_jax.method.logistic import ConvergenceWarning
+from rolebreak_jax.method import ConvergenceWarning, ProbeInfo, check_compatible, fit_probe, predict
+from rolebreak_jax.method import probe as probe_module
 from tests.method import reference
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -26,6 +26,21 @@ def probe():
 def described(probe):
     info = ProbeInfo(model=MODEL, prompt=PROMPT, unit="answer", scored_token="last", eps=1e-6)
     return dataclasses.replace(probe, info=info)
+
+
+def fitted_in_every_way(shares, labels, count):
+    """Probes of the first `count` rows: plain, jitted, and vmapped over masks and over data."""
+    first, rows = (shares[:count], labels[:count]), np.arange(len(labels))
+    masks = np.stack([rows % 3 > 0, rows < count])
+    stacked = [np.stack([array[-count:], array[:count]]) for array in (shares, labels)]
+    batches = over_masks(shares, labels, masks), jax.vmap(fit_probe)(*stacked)
+    seconds = [jax.tree.map(lambda leaf: leaf[1], batch) for batch in batches]
+    return [fit_probe(*first), jax.jit(fit_probe)(*first), *seconds]
+
+
+@jax.jit
+def over_masks(shares, labels, masks):
+    return jax.vmap(lambda mask: fit_probe(shares, labels, mask=mask))(masks)
 
 
 def structural_zeros(shares):
@@ -50,8 +65,8 @@ def rounding_that_tells_the_label(shares):
 def test_probabilities_equal_scikit_learns(edit):
     shares = edit(SHARES.copy())
     expected = reference.probabilities(shares[:400], LABELS[:400], shares)
-    found = predict(fit_probe(shares[:400], LABELS[:400]), shares)
-    np.testing.assert_allclose(found, expected, atol=0.003)
+    for probe in fitted_in_every_way(shares, LABELS, 400):
+        np.testing.assert_allclose(predict(probe, shares), expected, atol=0.003)
 
 
 @pytest.mark.parametrize(("eps", "C"), [(1e-3, 1.0), (1e-6, 1e-5), (1e-6, 100.0)])
@@ -63,9 +78,11 @@ def test_settings_reach_the_fit(eps, C):
 
 def test_more_features_than_rows():
     shares, labels = reference.correlated_allocations(300, layers=12, heads=14)
-    found = predict(fit_probe(shares[:200], labels[:200]), shares)
     expected = reference.probabilities(shares[:200], labels[:200], shares)
-    np.testing.assert_allclose(found, expected, atol=0.005)
+    probes = over_masks(shares, labels, np.arange(300) < np.array([[100], [200]]))
+    np.testing.assert_allclose(
+        jax.vmap(predict, (0, None))(probes, shares)[1], expected, atol=0.005
+    )
 
 
 def test_nothing_but_constants_gives_the_base_rate():
@@ -87,6 +104,12 @@ def test_predict_under_jit_vmap_and_grad(probe):
     assert np.isfinite(jax.grad(predict, 1)(probe, structural_zeros(SHARES.copy())[0])).all()
 
 
+def test_other_row_counts_and_settings_share_a_compilation(probe):
+    compiled = probe_module._fit._cache_size()
+    fit_probe(SHARES[:333], LABELS[:333] == 1, eps=1e-4, C=0.3, max_iterations=999)
+    assert probe_module._fit._cache_size() == compiled
+
+
 def test_equal_info_shares_a_compilation(probe):
     assert len({described(probe).info, described(probe).info}) == 1
     assert dataclasses.replace(described(probe).info, unit="span") != described(probe).info
@@ -95,6 +118,8 @@ def test_equal_info_shares_a_compilation(probe):
 def test_it_says_when_it_does_not_converge():
     with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations"):
         fit_probe(SHARES, LABELS, max_iterations=2)
+    assert not fit_probe(SHARES, LABELS, max_iterations=2, return_converged=True)[1]
+    assert fit_probe(SHARES, LABELS, return_converged=True)[1]
 
 
 def with_value(value):
@@ -114,6 +139,8 @@ def with_value(value):
         (SHARES, LABELS[1:], {}, r"\[500, 4, 5, 4\] and \[499\]"),
         (SHARES[..., :3], LABELS, {}, r"\[500, 4, 5, 3\]"),
         (SHARES[:, 0], LABELS, {}, r"\[N, L, H, 4\]"),
+        (SHARES, LABELS, {"mask": LABELS == 1}, r"one class \(0 faithful"),
+        (SHARES, LABELS, {"mask": np.arange(500)}, "`mask` must be a boolean mask"),
         (SHARES, LABELS, {"C": 0}, "C must be"),
         (SHARES, LABELS, {"eps": np.nan}, "eps must be"),
     ],
@@ -121,6 +148,25 @@ def with_value(value):
 def test_bad_training_input_is_named(shares, labels, options, message):
     with pytest.raises(RoleBreakError, match=message):
         fit_probe(shares, labels, **options)
+
+
+@pytest.mark.parametrize(
+    ("shares", "labels"),
+    [
+        (with_value(np.nan), LABELS),
+        (with_value(-0.1), LABELS),
+        (SHARES, 0 * LABELS),
+        (SHARES, 0 * LABELS + 1),
+        (SHARES, 2 * LABELS - 1),
+    ],
+)
+def test_under_jit_bad_values_give_nan_and_never_a_plausible_probe(shares, labels):
+    assert np.isnan(predict(jax.jit(fit_probe)(shares[:400], labels[:400]), SHARES)).all()
+
+
+def test_a_traced_eps_is_refused_with_the_remedy():
+    with pytest.raises(RoleBreakError, match="static_argnames"):
+        jax.jit(fit_probe)(SHARES, LABELS, eps=1e-3)
 
 
 def test_bad_input_to_predict_is_named(probe):

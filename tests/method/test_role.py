@@ -89,6 +89,12 @@ def test_rounding_noise_gives_a_zero_residual_and_finite_gradients():
     assert np.isfinite(jax.grad(lambda x: residuals(x).sum())(shares)).all()
 
 
+def test_roles_vmapped_over_masks_make_no_copy_of_the_rows():
+    shapes = jax.ShapeDtypeStruct((4096, 1024), np.float32), jax.ShapeDtypeStruct((16, 4096), bool)
+    program = jax.jit(jax.vmap(fit_role, in_axes=(None, 0))).lower(*shapes).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * 4096 * 1024
+
+
 def test_roles_batch_over_masks():
     coords = ilr(reference.correlated_allocations()[0])
     masks = np.random.default_rng(0).random((3, len(coords))) < 0.5

@@ -29,7 +29,7 @@ def layer_range(layers: int, start: float, stop: float) -> slice:
 def _on_layers(study: Study, name: str) -> tuple[str, Method]:
     label, start, stop = LAYER_RANGES[name]
     layers = layer_range(study.features.allocations.shape[1], start, stop)
-    method = dataclasses.replace(study.full(name=name), inputs=lambda _: study.balances[:, layers])
+    method = dataclasses.replace(study.full(name=name), inputs=lambda f: f.allocations[:, layers])
     return f"{label}: layers {layers.start} to {layers.stop - 1}", method
 
 
@@ -43,7 +43,7 @@ def _mlp(study: Study, name: str, widths: tuple[int, ...]) -> Method:
         standardise=True,
         patience=8,
     )
-    return dataclasses.replace(study.full(name=name), learner=learner)
+    return Method(f"ilr/{name}", lambda _: study.balances, learner)
 
 
 def components(study: Study) -> Section:
