@@ -19,11 +19,13 @@ from absl import app, flags
 from benchmarks.common import report
 from rolebreak_jax.configs import paper
 from rolebreak_jax.experiments.paper_tables import TABLES
+from tests.launch.small_grid import write_small_grid
 
 _FOLDER = flags.DEFINE_string("folder", None, "For the checkpoints, data and runs.", required=True)
-_IMAGES = flags.DEFINE_integer("images", 24, "How many images each benchmark has.")
-# The analyses that the tables read.
-_ANALYSES = "roles,anatomy,amplitude,components,ladder,channel_choice,polarity,sample_efficiency"
+_IMAGES = flags.DEFINE_integer("images", 20, "How many images each benchmark has.")
+_THOROUGH = flags.DEFINE_list(
+    "thorough", "llava_7b_amber", "The pairs that get every method and analysis, not just a few."
+)
 
 
 def _cpu_seconds(command: Sequence[str], log: Path) -> float:
@@ -39,13 +41,10 @@ def _cpu_seconds(command: Sequence[str], log: Path) -> float:
 
 def main(_: Sequence[str]) -> None:
     folder = Path(_FOLDER.value).resolve()
-    config, runs, tables = folder / "small_grid.py", folder / "runs", folder / "runs" / "tables"
-    if not config.exists():
-        from tests.launch.small_grid import write_small_grid
-
-        write_small_grid(folder, paper.MODELS, _IMAGES.value)
+    runs, tables = folder / "runs", folder / "runs" / "tables"
+    config = write_small_grid(folder, paper.MODELS, _IMAGES.value, _THOROUGH.value)
     command = [sys.executable, "-m", "rolebreak_jax.launch.grid", "--num_processes=1"]
-    command += [f"--config={config}", f"--workdir={runs}", f"--only={_ANALYSES}"]
+    command += [f"--config={config}", f"--workdir={runs}"]
     for attempt in ("first", "again"):
         seconds = _cpu_seconds(command, folder / f"{attempt}.log")
         report(run=attempt, pairs=len(paper.grid()), cpu_seconds=seconds)

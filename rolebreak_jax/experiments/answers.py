@@ -1,4 +1,4 @@
-"""What the model itself said: its own yes/no answers, flipping them, and its captions' CHAIR."""
+"""Figures about the model's own outputs: its yes/no answers, flipping them, and CHAIR."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,11 @@ FLIPPING_METRICS = ("accuracy", "macro_f1")
 
 
 def own_answers(rows: Rows) -> np.ndarray:
-    """A mask [N] of the likelier of each question's two forced answers. A tie goes to Yes."""
+    """A mask [N] of the answers that the model itself would give.
+
+    Each question has two rows, a forced Yes and a forced No. The likelier one is the model's own,
+    and a tie goes to Yes.
+    """
     questions, question_of = np.unique(rows.example_ids, return_inverse=True)
     paired = np.bincount(question_of) == 2
     for column in (rows.answers, rows.labels):
@@ -46,7 +50,17 @@ def _answer_metrics(truth: np.ndarray, answers: np.ndarray) -> dict[str, float]:
 def flipping(
     rows: Rows, own: np.ndarray, splits: Sequence[Split], logits: Sequence[np.ndarray]
 ) -> dict[str, Any]:
-    """The model's answers on test images, before and after flipping those flagged above 0.5."""
+    """Flips each answer that the detector gives more than 0.5, as in the paper's Section 4.5.
+
+    Args:
+      rows: The N forced answers.
+      own: The mask [N] that `own_answers` gives.
+      splits: Only their test rows are measured.
+      logits: For each split, the detector's log-odds on its test rows.
+
+    Returns:
+      Accuracy and macro-F1 before and after: overall, by seed, by subset, and for each split.
+    """
     records: list[dict[str, Any]] = []
     for split, values in zip(splits, logits, strict=True):
         given, flip = split.test[own[split.test]], values[own[split.test]] > 0
@@ -83,7 +97,7 @@ def flipping(
 
 
 def chair(features: Features) -> dict[str, Any]:
-    """Over every caption, those that mention no object included."""
+    """The shares of captions and of mentions that hallucinate. Captions with no mention count."""
     captions = len(features.responses.keys() | set(features.example_ids.tolist()))
     return {
         "chair_s": len(np.unique(features.example_ids[features.labels == 1])) / captions,

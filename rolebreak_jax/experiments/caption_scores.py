@@ -20,7 +20,10 @@ def tally(text: str, mentioned: Sequence[str], present: Collection[str]) -> np.n
 
 
 def _resampled(tallies: np.ndarray) -> np.ndarray:
-    """[images, 4, 2] -> [1 + draws, 4]: as measured, then under draws that all callers share."""
+    """Tallies [images, 4, 2] -> metrics [1 + draws, 4]: as measured, then with images resampled.
+
+    The draws are the same at every call, so that two sets of captions can be compared in pairs.
+    """
     count = len(tallies)
     draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), BOOTSTRAP_DRAWS)
     totals = np.tensordot(np.vstack([np.ones(count), draws]), tallies, 1)
@@ -28,7 +31,7 @@ def _resampled(tallies: np.ndarray) -> np.ndarray:
 
 
 def _figures(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each metric's value and interval; None where there is nothing to divide by."""
+    """Each metric's value and its interval. They are None where a denominator is zero."""
     tail, points, intervals = (1 - CONFIDENCE) / 2, {}, {}
     for name, column in zip(METRICS, values.T, strict=True):
         draws = column[1:][np.isfinite(column[1:])]
@@ -39,11 +42,12 @@ def _figures(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def caption_scores(tallies: np.ndarray) -> dict[str, Any]:
+    """Each metric and its 95% interval, from the captions' tallies [images, 4, 2]."""
     points, intervals = _figures(_resampled(tallies))
     return points | {"intervals": intervals}
 
 
 def paired_change(tallies: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
-    """The difference from other captions of the same images, in the same order."""
+    """How each metric differs from `reference`, which tallies the same images in the same order."""
     points, intervals = _figures(_resampled(tallies) - _resampled(reference))
     return {"change": points, "change_intervals": intervals}

@@ -13,7 +13,7 @@ CONFIDENCE = 0.95
 
 
 def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float | None]:
-    """Both are None for rows of one class, which cannot be ranked."""
+    """AUROC and average precision of scores [N]. Both are None if the labels hold one class."""
     if len(np.unique(labels)) < 2:
         return dict.fromkeys(METRICS)
     return {
@@ -23,7 +23,7 @@ def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float |
 
 
 def mean_of(records: Sequence[Mapping[str, float | None]], key: str) -> float | None:
-    """The mean, or None if a value is undefined: a mean of the others would mislead."""
+    """The mean of one key. It is None if any record's is, since a partial mean would mislead."""
     values = [value for record in records if (value := record[key]) is not None]
     return float(np.mean(values)) if values and len(values) == len(records) else None
 
@@ -51,10 +51,19 @@ def bootstrap_intervals(
     splits: Sequence[Split],
     scores: Sequence[np.ndarray],
 ) -> dict[str, list[float] | None]:
-    """Percentile intervals for the mean over splits; `scores` holds each one's test scores.
+    """95% percentile intervals for each metric's mean over the splits.
 
-    A draw resamples the images once for all splits, because they share test images, and every
-    method gets the same draws. One that leaves a split with a single class is not counted.
+    A draw resamples the images once for all splits, because splits share test images. Every method
+    gets the same draws. A draw that leaves some split with a single class is not counted.
+
+    Args:
+      labels: Every row's label, [N].
+      image_ids: Every row's image, [N].
+      splits: The splits that were scored.
+      scores: For each split, the scores of its test rows.
+
+    Returns:
+      Each metric's lower and upper bound, or None if over a tenth of the draws were not counted.
     """
     images, image_of = np.unique(image_ids, return_inverse=True)
     chances = np.full(len(images), 1 / len(images))
@@ -68,7 +77,7 @@ def bootstrap_intervals(
         axis=0,
     )
     draws = draws[:, np.isfinite(draws).all(axis=0)]
-    # With so few test images that many draws fail, the rest would understate the spread.
+    # Many draws fail only when test images are few. The others would then understate the spread.
     if draws.shape[1] < 0.9 * BOOTSTRAP_DRAWS:
         return dict.fromkeys(METRICS)
     tail = (1 - CONFIDENCE) / 2

@@ -1,4 +1,7 @@
-"""The networks of the neural baselines. Each maps inputs [B, D] to log-odds [B] and a penalty."""
+"""The networks of the neural baselines.
+
+Each maps inputs [B, D] to log-odds [B], and to a penalty [B] that training adds to the loss.
+"""
 
 import dataclasses
 import itertools

@@ -17,7 +17,7 @@ TEST_FRACTION = 0.2
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Split:
-    """Row indices for one probe. Narrow them with `dataclasses.replace`, for a control."""
+    """The indices of the rows that train one probe, and of those that test it."""
 
     seed: int
     subset: str
@@ -40,7 +40,7 @@ def check_seeds(seeds: Sequence[int]) -> None:
 
 
 def _images(image_ids: np.ndarray, least: int) -> np.ndarray:
-    """Sorted, so that a split depends on neither the model nor the order of the rows."""
+    """The distinct images, sorted so that a split does not depend on the order of the rows."""
     images = np.unique(image_ids)
     if len(images) < least:
         raise RoleBreakError(
@@ -76,7 +76,15 @@ def _by_subset(features: Rows, held: np.ndarray, seed: int, fold: int | None = N
 
 
 def holdout_splits(features: Rows, seeds: Sequence[int] = SEEDS) -> list[Split]:
-    """One 80/20 split for each seed and subset. A seed's subsets share their test images."""
+    """Divides the images 80/20, as in the paper's Section 4.2.
+
+    Args:
+      features: The rows to divide.
+      seeds: Each gives a different division.
+
+    Returns:
+      One split for each seed and subset. The subsets of a seed have the same test images.
+    """
     check_seeds(seeds)
     held = {seed: hold_out(features.image_ids, seed) for seed in seeds}
     return [split for seed in seeds for split in _by_subset(features, held[seed], seed)]

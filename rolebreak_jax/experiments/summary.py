@@ -1,4 +1,4 @@
-"""A method's scores reduced to the figures of results.json."""
+"""Turns a method's scores on each split into its figures in results.json."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -38,7 +38,7 @@ def _over_seeds(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
 def _records(
     rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], chosen: np.ndarray
 ) -> list[dict[str, Any]]:
-    """The metrics of each split that has test rows under the mask `chosen`, on those rows."""
+    """Each split's metrics on its chosen test rows. A split with none of them is left out."""
     return [
         {"seed": split.seed, "subset": split.subset, "test_rows": int(keep.sum())}
         | ({} if split.fold is None else {"fold": split.fold})
@@ -51,7 +51,7 @@ def _records(
 def summarise_part(
     rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], chosen: np.ndarray
 ) -> dict[str, Any]:
-    """The same probes, measured on the test rows under the mask `chosen`."""
+    """Like `summarise`, but only on the test rows in the mask `chosen` [N]. Nothing is refitted."""
     records = _records(rows, splits, outcomes, chosen)
     summary = _over_seeds(records)
     if undefined := sum(record["auroc"] is None for record in records):
@@ -64,7 +64,17 @@ def summarise_part(
 def summarise(
     rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], *, intervals: bool = True
 ) -> dict[str, Any]:
-    """Each figure is a mean over a seed's subsets and folds, and then over seeds."""
+    """Averages a method's metrics over each seed's subsets and folds, and then over seeds.
+
+    Args:
+      rows: The rows that the splits index.
+      splits: The splits that were scored.
+      outcomes: What `score_splits` returned for them.
+      intervals: Whether to add bootstrap intervals, which take most of the time.
+
+    Returns:
+      A method's entry in results.json. docs/evaluation.md lists its keys.
+    """
     records = _records(rows, splits, outcomes, np.ones(len(rows), bool))
     summary = _over_seeds(records)
     if intervals:

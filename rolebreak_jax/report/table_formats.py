@@ -4,7 +4,6 @@ import csv
 import dataclasses
 import io
 import re
-import textwrap
 from collections.abc import Iterable, Sequence
 
 import rich.table
@@ -118,10 +117,11 @@ def _latex_text(text: str) -> str:
 
 
 def _latex_row(cells: Sequence[str], width: int, alignments: str) -> str:
-    """A row in which the cells longer than `width` are folded."""
+    """A row in which the cells longer than `width` are folded, at a space, - or / if possible."""
     texts = []
     for cell, alignment in zip(cells, alignments, strict=True):
-        stack = r"\\".join(map(_latex_text, textwrap.wrap(cell, width)))
+        lines = re.findall(rf"(?s).{{1,{width}}}(?:\Z|(?<=[-/ ]))|.{{1,{width}}}", cell)
+        stack = r"\\".join(_latex_text(line.strip()) for line in lines)
         folded = rf"\shortstack[{alignment}]{{{stack}}}"
         texts.append(folded if len(cell) > width else _latex_text(cell))
     return " & ".join(texts) + r" \\"

@@ -18,6 +18,8 @@ def get_config(name):
     config.model = {root!r} + "/models/" + name.rpartition("_")[0]
     config.annotations = tuple({annotations!r}[config.benchmark])
     config.update(images={images!r}, dtype="float32", max_new_tokens=12, seeds=(42,))
+    if name not in {thorough!r}:
+        config.update(methods=("role_break", "avg_prob"), only=("roles",))
     return config
 """
 _OBJECTS = ("man", "dog", "cat", "bus", "apple")
@@ -37,12 +39,17 @@ def _make_it_name_objects(folder):
     save_file(tensors, folder / files[name], {"format": "pt"})
 
 
-def write_small_grid(root, models, images):
-    """Writes checkpoints named as the paper's models, and data. Returns the grid's config file."""
+def write_small_grid(root, models, images, thorough=()):
+    """Writes checkpoints named as the paper's models, and data. Returns the grid's config file.
+
+    The pairs named in `thorough` get every method and analysis, and the others only a few.
+    """
     for seed, model in enumerate(models):
         family = "llava" if model.startswith("llava") else model
-        _make_it_name_objects(write_checkpoint(root / "models" / model, family, seed=seed))
+        folder, shallow = root / "models" / model, {"num_hidden_layers": 2}
+        if not folder.exists():
+            _make_it_name_objects(write_checkpoint(folder, family, seed=seed, text=shallow))
     files = write_datasets(root / "data", questions=images, captions=images)
     path = root / "small_grid.py"
-    path.write_text(_CONFIG.format(root=str(root), **vars(files)))
+    path.write_text(_CONFIG.format(root=str(root), thorough=list(thorough), **vars(files)))
     return path

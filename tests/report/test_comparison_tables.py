@@ -41,7 +41,8 @@ def write_workdir(folder, architecture, benchmark, value):
             section = tree
             for key in keys:
                 section = section.setdefault(key, {})
-            section |= {last: 0.9 if "before" in keys[4:] else value, f"{last}_std": 0.01}
+            section |= {last: 0.9 if "before" in keys[4:] else value}
+            section |= {"auroc_std": 0.01} if last == "auroc" else {}
     for name, method in tree["methods"].items():
         figures = dict.fromkeys(("auroc", "auprc"), value if name == "role_break" else 0.5)
         method |= figures | {"auroc_std": 0.01, "auprc_std": 0.01, "control": False}
