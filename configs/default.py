@@ -43,6 +43,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
     "original_recipes": (bool, False, "Train DHCP and VIB-Probe with their original settings."),
     "only": (tuple, (), "Analyses or groups, such as finding2,ladder. By default, all."),
+    "labels": (tuple, (), "Files of corrected labels, to use instead of the stored ones."),
     "allow_partial": (bool, False, "Use a feature store that is not finished."),
 }
 

@@ -24,7 +24,7 @@ from rolebreak_jax.report.terminal import say
 FLAGS = flags.FLAGS
 
 # These settings are what makes one pair differ from another, so no flag may set them for all.
-_OF_A_PAIR = ("model", "benchmark", "annotations", "images", "contexts", "num_images")
+_OF_A_PAIR = ("model", "benchmark", "annotations", "images", "contexts", "num_images", "labels")
 
 
 def define_flags() -> None:

@@ -24,7 +24,7 @@ BENCHMARK = (
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
 )
 EXTRACTION = ("scored_token", "max_new_tokens", "channels", "batch_size")
-FITTING = ("eps", "C", "seeds", "allow_partial")
+FITTING = ("eps", "C", "seeds", "allow_partial", "labels")
 
 
 class _ListFlag(flags.Flag):

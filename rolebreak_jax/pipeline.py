@@ -94,4 +94,4 @@ def analyze(config: ConfigDict) -> dict[str, Any]:
 
 
 def _fitting(config: ConfigDict) -> dict[str, Any]:
-    return {name: config[name] for name in ("eps", "C", "allow_partial")}
+    return {name: config[name] for name in ("eps", "C", "allow_partial", "labels")}

@@ -14,8 +14,9 @@ from rolebreak_jax import __version__, storage
 from rolebreak_jax.analysis.catalogue import ANALYSES, Analysis, choose
 from rolebreak_jax.analysis.study import NotApplicableError, Section, Study
 from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds
-from rolebreak_jax.extraction.features import Features, load_features
+from rolebreak_jax.extraction.features import Features, Labels, load_features
 from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.checks import check_settings
 from rolebreak_jax.method.role import EPS
@@ -29,6 +30,7 @@ def analyze(
     *,
     only: Sequence[str] | None = None,
     allow_partial: bool = False,
+    labels: Labels = None,
     seeds: Sequence[int] = SEEDS,
     eps: float = EPS,
     C: float = 1.0,
@@ -41,7 +43,7 @@ def analyze(
     check_settings(eps, C)
     check_seeds(seeds)
     chosen = choose(only)
-    features = load_features(workdir, allow_partial=allow_partial)
+    features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     _check_rows(features, workdir)
     path = storage.as_path(workdir) / "analysis.json"
     settings: Section = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
@@ -94,6 +96,8 @@ def _header(features: Features, settings: Section, partial: bool) -> Section:
         "images": len(np.unique(features.image_ids)),
         "partial": partial,
         "digest": digest.hexdigest(),
+        "features": features_digest(features),  # As in results.json, for `compare` to match.
+        "labels": manifest.settings.get("labels"),
     }
     versions = {"format_version": FORMAT_VERSION, "version": __version__}
     return versions | {"model": manifest.model, "settings": settings, "data": data}

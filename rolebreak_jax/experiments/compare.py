@@ -89,6 +89,8 @@ def _obstacle(analysis: dict[str, Any], results: dict[str, Any]) -> str | None:
         return "there is no analysis.json"
     counts = ("rows", "images", "hallucinated")
     same = all(analysis["data"].get(key) == results["data"].get(key) for key in counts)
+    # Forced answers are half wrong under any labels, so the counts alone cannot tell.
+    same &= analysis["data"].get("features") in (None, results["data"].get("digest"))
     if not same or analysis["model"].get("fingerprint") != results["model"].get("fingerprint"):
         return "analysis.json and results.json are for different features or labels"
     return None
@@ -157,6 +159,8 @@ def _notes(run: Run, first: Run, analysis: dict[str, Any]) -> list[str]:
         notes.append("repeats a model and benchmark, so means and the Wilcoxon test leave it out")
     if results["data"].get("partial"):
         notes.append("was evaluated on an unfinished extraction")
+    if labels := (results.get("extraction") or {}).get("labels"):
+        notes.append(f"was evaluated with the labels of {some_of(labels['files'])}")
     if results["unfinished"]:
         notes.append(f"did not finish {', '.join(results['unfinished'])}")
     if loose := [name for name, m in results["methods"].items() if not m.get("converged", True)]:

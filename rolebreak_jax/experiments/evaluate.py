@@ -23,7 +23,7 @@ from rolebreak_jax.experiments.results import (
 )
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
 from rolebreak_jax.experiments.summary import summarise, summarise_part
-from rolebreak_jax.extraction.features import Features, load_features
+from rolebreak_jax.extraction.features import Features, Labels, load_features
 from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.checks import check_settings
 from rolebreak_jax.method.role import EPS
@@ -40,6 +40,7 @@ def evaluate(
     C: float = 1.0,
     original_recipes: bool = False,
     allow_partial: bool = False,
+    labels: Labels = None,
 ) -> dict[str, Any]:
     """Measures methods on held-out images, by the protocol of the paper's Section 4.2.
 
@@ -55,6 +56,7 @@ def evaluate(
       C: The inverse strength of the detector's L2 penalty, as in `fit_probe`.
       original_recipes: Whether DHCP and VIB-Probe train with their original settings.
       allow_partial: Whether to accept a store whose extraction is not finished.
+      labels: Files of corrected labels, to use instead of the stored ones.
 
     Returns:
       What results.json then holds. docs/evaluation.md lists its keys.
@@ -63,7 +65,7 @@ def evaluate(
     check_seeds(seeds)
     known = all_methods(eps, C, original_recipes)
     chosen = _choose(known, methods)
-    features = load_features(workdir, allow_partial=allow_partial)
+    features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     splits = holdout_splits(features, seeds)
     check_splits(features.labels, splits)
     own = answers.own_answers(features) if features.manifest.unit == "answer" else None

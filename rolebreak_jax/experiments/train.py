@@ -16,7 +16,7 @@ from rolebreak_jax.experiments.metrics import ranking_metrics
 from rolebreak_jax.experiments.plus import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
-from rolebreak_jax.extraction.features import Features, load_features
+from rolebreak_jax.extraction.features import Features, Labels, load_features
 from rolebreak_jax.extraction.rows import Rows
 from rolebreak_jax.method import Probe, ProbeInfo, fit_probe, load_probe, save_probe
 from rolebreak_jax.method.calibration import check_rate
@@ -80,6 +80,7 @@ def train(
     plus: bool = False,
     false_alarm_rate: float = FALSE_ALARM_RATE,
     allow_partial: bool = False,
+    labels: Labels = None,
 ) -> Probe:
     """Fits one probe across subsets, calibrates it, measures it, and saves it in `probe/`.
 
@@ -89,7 +90,7 @@ def train(
     check_settings(eps, C)
     check_seeds([seed])
     check_rate(false_alarm_rate)
-    features = load_features(workdir, allow_partial=allow_partial)
+    features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     manifest, path = features.manifest, storage.as_path(workdir) / "probe"
     training: dict[str, Any] = {
         "version": __version__,
@@ -114,13 +115,13 @@ def train(
             data.read(np.arange(len(features)))
     except RoleBreakError as error:
         raise RoleBreakError(f"Cannot train a probe on {workdir}: {error}") from error
-    fit, labels = parts.fit, features.labels[parts.fit]
+    fit, fit_labels = parts.fit, features.labels[parts.fit]
     if plus:
         data = dataclasses.replace(data, inputs=plus_inputs(features))
         C = choose_c(data, np.flatnonzero(fit), seed, eps)
     probe = fit_probe(
         features.allocations[fit],
-        labels,
+        fit_labels,
         statistics=statistics[fit] if plus else None,
         eps=eps,
         C=C,
