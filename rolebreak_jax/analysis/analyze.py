@@ -1,6 +1,5 @@
 """Runs the analyses on one workdir, into analysis.json, figures/ and report.html."""
 
-import contextlib
 import dataclasses
 import hashlib
 import json
@@ -15,6 +14,7 @@ from rolebreak_jax.analysis.catalogue import ANALYSES, Analysis, choose
 from rolebreak_jax.analysis.study import NotApplicableError, Section, Study
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.digest import features_digest
+from rolebreak_jax.experiments.results import resume, run_title
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds
 from rolebreak_jax.extraction.features import Features, Labels, load_features
 from rolebreak_jax.extraction.store import Store
@@ -23,6 +23,8 @@ from rolebreak_jax.method.role import EPS
 from rolebreak_jax.report.analysis_page import write_report
 
 FORMAT_VERSION = 1
+# Raised whenever the rules for verdicts change, so that verdicts by older rules are not reused.
+RULES_VERSION = 2
 
 
 def analyze(
@@ -35,10 +37,22 @@ def analyze(
     eps: float = EPS,
     C: float = 1.0,
 ) -> dict[str, Any]:
-    """Runs the named analyses or groups, or all, and returns what analysis.json then holds.
+    """Tests the paper's claims on the features in a workdir.
 
-    The file is saved after each probe and each analysis. Whatever it already holds for the same
-    features and settings is kept, and not computed again. The last three are those of `evaluate`.
+    analysis.json is saved after each probe and each analysis. Whatever it already holds for the
+    same features and settings is not computed again. Results for other features or settings are
+    kept under `earlier/`, with their report.
+
+    Args:
+      workdir: A folder that `extract` has filled.
+      only: The names or groups of the analyses to run. By default, all of them.
+      allow_partial: Whether to accept an unfinished feature store.
+      seeds: One 80/20 split is made for each. The first also seeds the folds and the nulls.
+      eps: Added to the shares before their logarithms are taken.
+      C: The inverse strength of the probes' L2 penalty.
+
+    Returns:
+      The content of analysis.json.
     """
     check_settings(eps, C)
     check_seeds(seeds)
@@ -48,13 +62,14 @@ def analyze(
     path = storage.as_path(workdir) / "analysis.json"
     settings: Section = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
     header = _header(features, settings, partial=bool(Store(workdir).absent_shards()))
-    results = _resume(path, header)
+    results = _resume(path, header) | {"title": run_title(features)}
     study = Study(
         features=features,
         probes=results["probes"],
         save=lambda: _save(path, results),
         **settings,
     )
+    study.save()  # The results may have come from `earlier/`, with nothing left to compute.
     for analysis in chosen:
         earlier = results["analyses"][analysis.name]
         # What was skipped is tried again, since a mended shard or a larger machine may allow it.
@@ -99,7 +114,7 @@ def _header(features: Features, settings: Section, partial: bool) -> Section:
         "features": features_digest(features),  # As in results.json, for `compare` to match.
         "labels": manifest.settings.get("labels"),
     }
-    versions = {"format_version": FORMAT_VERSION, "version": __version__}
+    versions = {"format_version": FORMAT_VERSION, "version": __version__, "rules": RULES_VERSION}
     return versions | {"model": manifest.model, "settings": settings, "data": data}
 
 
@@ -118,11 +133,13 @@ def _save(path: epath.Path, results: Section) -> None:
 
 
 def _resume(path: epath.Path, header: Section) -> Section:
-    """The earlier results, unless they are for something else, damaged or edited."""
-    with contextlib.suppress(RoleBreakError):
-        earlier = storage.read_json(path)
-        if earlier | header == earlier and earlier.get("checksum") == _checksum(earlier):
-            return earlier
+    """The intact results with this header if there are any, and otherwise empty ones."""
+
+    def usable(earlier: Section) -> bool:
+        return earlier | header == earlier and earlier.get("checksum") == _checksum(earlier)
+
+    if earlier := resume(path, usable, ["report.html", "figures"]):
+        return earlier
     advice = "Run `rolebreak analyze --only={}` to add it."
     analyses = {
         analysis.name: _entry(

@@ -5,7 +5,15 @@ from scipy import stats
 
 
 def quantile_edges(values: np.ndarray, bins: int) -> np.ndarray:
-    """Inner edges for `np.digitize`. Equal values share a bin, so there may be fewer bins."""
+    """Divides values into bins of about equal size.
+
+    Args:
+      values: [N].
+      bins: How many bins to aim for. Equal values always share a bin, so there may be fewer.
+
+    Returns:
+      The inner edges, to pass to `np.digitize`.
+    """
     edges = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="higher"))
     above = values[values > values.min()]
     # An edge at the minimum would leave a bin empty, and lump that value with larger ones.
@@ -13,7 +21,16 @@ def quantile_edges(values: np.ndarray, bins: int) -> np.ndarray:
 
 
 def match_within_bins(bins: np.ndarray, labels: np.ndarray, seed: int = 0) -> np.ndarray:
-    """A mask [N] that keeps, in each bin, all of the rarer class and as many of the other."""
+    """Keeps, in each bin, all rows of the rarer class and as many random rows of the other.
+
+    Args:
+      bins: [N], each row's bin.
+      labels: [N], 1 for a hallucinated row.
+      seed: Seeds the choice of rows.
+
+    Returns:
+      A mask [N] of the rows that are kept.
+    """
     rng, kept = np.random.default_rng(seed), np.zeros(len(labels), bool)
     for value in np.unique(bins):
         classes = [np.flatnonzero((bins == value) & (labels == label)) for label in (0, 1)]
@@ -23,7 +40,16 @@ def match_within_bins(bins: np.ndarray, labels: np.ndarray, seed: int = 0) -> np
 
 
 def imbalance(values: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    """The Kolmogorov-Smirnov distance and standardised mean difference, label 1 minus label 0."""
+    """Measures how differently a quantity is distributed in the two classes (Table 7).
+
+    Args:
+      values: [N], the quantity.
+      labels: [N], 1 for a hallucinated row.
+
+    Returns:
+      `ks`, the Kolmogorov-Smirnov distance, and `smd`, the hallucinated mean less the faithful
+      mean in standard deviations.
+    """
     faithful, hallucinated = (values[labels == label].astype(float) for label in (0, 1))
     spread = np.sqrt((faithful.var() + hallucinated.var()) / 2)
     return {

@@ -17,26 +17,50 @@ from rolebreak_jax.analysis.claims.roles import roles
 from rolebreak_jax.analysis.claims.sample_efficiency import sample_efficiency
 from rolebreak_jax.analysis.claims.sufficiency import sufficiency
 from rolebreak_jax.analysis.study import Section, Study
+from rolebreak_jax.analysis.verdicts import DID_NOT_HOLD, INCONCLUSIVE
 from rolebreak_jax.errors import RoleBreakError
 
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    run: Callable[[Study], Section]
+    """One claim of the paper, and the function that tests it."""
+
+    measure: Callable[[Study], Section]
     group: str
-    claim: str  # The paper's, which the verdict is about.
+    claim: str
+    # Whether the claim can hold only if the labels pass the gate. The exceptions make the gate's
+    # comparison themselves, on what they measure, or say nothing about hallucination.
+    gated: bool = True
 
     @property
     def name(self) -> str:
-        return self.run.__name__
+        return self.measure.__name__
+
+    def run(self, study: Study) -> Section:
+        """The claim's section of analysis.json. Its figures are measured whatever the gate says."""
+        section = self.measure(study)
+        if self.gated:
+            section["gate"] = dataclasses.asdict(study.gate)
+        if verdict := self.verdict_of_gate(study):
+            sentence = f"{study.gate.sentence} The figures may have other causes. "
+            section |= {"verdict": verdict, "sentence": sentence + section["sentence"]}
+        return section
+
+    def verdict_of_gate(self, study: Study) -> str | None:
+        """The verdict if the gate settles it, which takes no fit. None if the claim's tests do."""
+        if not self.gated or study.gate.passed:
+            return None
+        return INCONCLUSIVE if study.gate.passed is None else DID_NOT_HOLD
 
 
 ANALYSES = (
-    Analysis(directions, "finding1", "An indicator's direction depends on the head"),
+    Analysis(directions, "finding1", "An indicator's direction depends on the head", gated=False),
     Analysis(sufficiency, "finding1", "Pooling a layer's heads loses information"),
-    Analysis(roles, "finding2", "Heads have stable and distinct roles"),
+    Analysis(roles, "finding2", "Heads have stable and distinct roles", gated=False),
     Analysis(deviations, "finding2", "Deviations repeat, and gather in a few heads"),
-    Analysis(head_maps, "finding2", "A hallucinated token strays further from the role"),
+    Analysis(
+        head_maps, "finding2", "A hallucinated token strays further from the role", gated=False
+    ),
     Analysis(anatomy, "finding3", "A linear probe reads which head and source moved"),
     Analysis(amplitude, "finding3", "The signal is the pattern, not its size"),
     Analysis(components, "ablations", "Four sources beat one, and no MLP is needed"),

@@ -21,9 +21,15 @@ def _classes(labels: np.ndarray, strata: np.ndarray | None) -> list[tuple[np.nda
 def signed_auroc(
     values: np.ndarray, labels: np.ndarray, strata: np.ndarray | None = None
 ) -> np.ndarray:
-    """Each feature's AUROC minus 0.5, [N, ...] -> [...]: positive if higher when hallucinated.
+    """Measures each feature's AUROC minus 0.5, with a tie counted as half (Section 3.2).
 
-    With `strata` [N], only rows of the same stratum are compared. A tie counts as half.
+    Args:
+      values: [N, ...], the features.
+      labels: [N], 1 for a hallucinated row.
+      strata: [N]. If given, only rows of the same stratum are compared.
+
+    Returns:
+      The effects [...], positive where a feature is higher on hallucinated rows.
     """
     columns = np.ascontiguousarray(values.reshape(len(values), -1).T)
     wins, pairs = np.zeros(len(columns)), 0
@@ -39,7 +45,16 @@ def signed_auroc(
 def chance_margin(
     labels: np.ndarray, strata: np.ndarray | None = None, confidence: float = 0.99
 ) -> float:
-    """The size that `signed_auroc` stays below for a feature of noise, if rows are independent."""
+    """The size that `signed_auroc` stays below for a feature of noise, if rows are independent.
+
+    Tokens of one caption or image are not independent, so this margin is too narrow for them.
+    `analyze` does not use it: it takes standard errors clustered by image, from `rank_effects`.
+
+    Args:
+      labels: [N], 1 for a hallucinated row.
+      strata: [N], as given to `signed_auroc`.
+      confidence: The share of noise features that should stay inside the margin.
+    """
     sizes = np.array([list(map(len, pair)) for pair in _classes(labels, strata)], float)
     pairs = sizes.prod(axis=1)
     deviation = np.sqrt((pairs * (sizes.sum(axis=1) + 1)).sum() / 12) / pairs.sum()

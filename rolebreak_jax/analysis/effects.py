@@ -1,6 +1,6 @@
 """Whether hallucinated tokens depart from matched faithful ones in a reproducible pattern.
 
-Axes: N rows, P pairs, G groups, B sign draws, D features, C sources.
+Axes: N rows, P pairs, G groups, B draws of a null, D features, C sources.
 """
 
 import dataclasses
@@ -21,22 +21,55 @@ TOP_SHARE = 0.1
 _TREND_DEGREE = 3
 
 
+def _rows_of_each(responses: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(responses, kind="stable")
+    return np.split(order, np.unique(responses[order], return_index=True)[1][1:])
+
+
+def _match(rows: np.ndarray, labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The pairs [P, 2] among one response's `rows`, if those rows had these `labels`."""
+    wrong, right = rows[labels == 1], rows[labels == 0]
+    left, partner = optimize.linear_sum_assignment(
+        np.abs(positions[wrong, None] - positions[right])
+    )
+    return np.stack([wrong[left], right[partner]], axis=1)
+
+
 def match_by_position(
     positions: np.ndarray, labels: np.ndarray, responses: np.ndarray
 ) -> np.ndarray:
-    """Row pairs [P, 2], hallucinated then faithful, each within one response or question.
+    """Pairs hallucinated with faithful rows of the same response, by the Hungarian algorithm.
 
     No row is used twice, and the total distance between partners is the least possible.
+
+    Args:
+      positions: [N], each token's index in its response.
+      labels: [N], 1 for a hallucinated row.
+      responses: [N], each row's response or question.
+
+    Returns:
+      Row indices [P, 2]: the hallucinated row of each pair, then the faithful one.
     """
-    order = np.argsort(responses, kind="stable")
-    pairs = [np.empty((0, 2), int)]
-    for rows in np.split(order, np.unique(responses[order], return_index=True)[1][1:]):
-        wrong, right = rows[labels[rows] == 1], rows[labels[rows] == 0]
-        left, partner = optimize.linear_sum_assignment(
-            np.abs(positions[wrong, None] - positions[right])
-        )
-        pairs.append(np.stack([wrong[left], right[partner]], axis=1))
-    return np.concatenate(pairs)
+    return np.concatenate([_match(r, labels[r], positions) for r in _rows_of_each(responses)])
+
+
+def rematched_pairs(
+    positions: np.ndarray, labels: np.ndarray, responses: np.ndarray, *, draws: int, seed: int = 0
+) -> np.ndarray:
+    """Shuffles the labels within each response and matches again, `draws` times.
+
+    It takes the arguments of `match_by_position`, and returns [B, P, 2]. A shuffle keeps the number
+    of pairs in each response.
+    """
+    rng, pairs = np.random.default_rng(seed), [np.empty((draws, 0, 2), int)]
+    for rows in _rows_of_each(responses):
+        if 0 < labels[rows].sum() < len(rows):
+            shuffles = rng.permuted(np.tile(labels[rows], (draws, 1)), axis=1)
+            # A short response has few distinct shuffles, and each is matched only once.
+            distinct = {shuffle.tobytes(): shuffle for shuffle in shuffles}
+            matched = {key: _match(rows, shuffle, positions) for key, shuffle in distinct.items()}
+            pairs.append(np.array([matched[shuffle.tobytes()] for shuffle in shuffles]))
+    return np.concatenate(pairs, axis=1)
 
 
 def _contrast(pairs: np.ndarray, groups: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
@@ -49,7 +82,16 @@ def _contrast(pairs: np.ndarray, groups: np.ndarray) -> tuple[sparse.csr_array, 
 
 
 def studentised_effects(values: np.ndarray, pairs: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The pairs' mean difference over its standard error clustered by group, [N, ...] -> [...]."""
+    """Divides the pairs' mean difference by its standard error, clustered by group.
+
+    Args:
+      values: [N, ...], such as the allocations.
+      pairs: [P, 2], from `match_by_position`.
+      groups: [N], each row's image.
+
+    Returns:
+      The effects [...], positive where the hallucinated rows are higher.
+    """
     contrast, counts = _contrast(pairs, groups)
     return ratio(*clustered_mean(weighted_sums(contrast, values), counts)).reshape(values.shape[1:])
 
@@ -78,14 +120,14 @@ def concentration(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NullTest:
-    """A statistic, and its values [B] when each group's sign is random."""
+    """A statistic, and its values [B] under a null hypothesis."""
 
     value: float
     null: np.ndarray
 
     @property
     def p(self) -> float:
-        """One-sided."""
+        """The one-sided p-value, which counts the observed value as one draw of the null."""
         return float(1 + np.sum(self.null >= self.value - 1e-12)) / (1 + len(self.null))
 
 
@@ -103,8 +145,12 @@ def reproducibility(
     draws: int = 1000,
     repeats: int = 5,
     seed: int = 0,
+    null_pairs: np.ndarray | None = None,
 ) -> dict[str, NullTest]:
-    """`t_cos` and `c_10` between halves of the groups, against a null that flips whole groups.
+    """Measures how well the pairs' effects repeat between two halves of the groups (Section 3.3).
+
+    The default null is the paper's, which flips the sign of each group's pairs. It is too lenient
+    where matching had a choice of partners, as it has in captions. Pass `null_pairs` there.
 
     Args:
       values: [N, ..., C], where the middle axes are heads.
@@ -112,28 +158,47 @@ def reproducibility(
       groups: [N], each row's image.
       trend: positions [N] and a faithful mask [N]. Each half then fits a position trend to its own
         faithful rows, and subtracts it.
-      draws: the null's size.
+      draws: the number of sign flips.
       repeats: each statistic, in the null too, is a mean over this many random halvings.
-      seed: of the halves and signs.
+      seed: seeds the halves and the signs.
+      null_pairs: [B, P, 2], from `rematched_pairs`, to use as the null in place of sign flips.
+
+    Returns:
+      The tests of `t_cos` and `c_10`.
     """
     contrast, counts = _contrast(pairs, groups)
-    names, sums = np.unique(groups[pairs[:, 0]]), weighted_sums(contrast, values)
-    rng = np.random.default_rng(seed)
+    names, rng = np.unique(groups[pairs[:, 0]]), np.random.default_rng(seed)
     # The first draw flips nothing, and so gives the observed value.
     signs = np.vstack([np.ones(len(names)), rng.choice([-1.0, 1.0], (draws, len(names)))])
+    all_halves = [half for _ in range(repeats) for half in halves(len(names), rng)]
+    if trend is not None:
+        basis, fitted = _trend_basis(trend[0]), []
+        for half in all_halves:
+            rows = trend[1] & np.isin(groups, names[half])
+            fitted.append(np.linalg.pinv(basis[rows]) @ values[rows].reshape(rows.sum(), -1))
 
-    def effects(half: np.ndarray) -> np.ndarray:
-        own = sums[half]
-        if trend is not None:
-            basis, rows = _trend_basis(trend[0]), trend[1] & np.isin(groups, names[half])
-            fitted = np.linalg.pinv(basis[rows]) @ values[rows].reshape(rows.sum(), -1)
-            own = own - (contrast @ basis)[half] @ fitted
-        studentised = ratio(*clustered_mean(own, counts[half], signs[:, half]))
-        return studentised.reshape(draws + 1, -1, values.shape[-1])
+    def statistics(contrast: sparse.csr_array, signs: np.ndarray) -> np.ndarray:
+        """Both statistics under each row of signs, [2, B]."""
+        sums = weighted_sums(contrast, values)
+        gaps = None if trend is None else contrast @ basis
 
-    found = []
-    for _ in range(repeats):
-        first, second = map(effects, halves(len(names), rng))
-        found.append([pattern_cosine(first, second), concentration(first, second)])
-    means = zip(("t_cos", "c_10"), np.mean(found, axis=0), strict=True)
-    return {name: NullTest(float(drawn[0]), drawn[1:]) for name, drawn in means}
+        def effects(index: int) -> np.ndarray:
+            half = all_halves[index]
+            own = sums[half] if gaps is None else sums[half] - gaps[half] @ fitted[index]
+            studentised = ratio(*clustered_mean(own, counts[half], signs[:, half]))
+            return studentised.reshape(len(signs), -1, values.shape[-1])
+
+        found = []
+        for repeat in range(repeats):
+            first, second = effects(2 * repeat), effects(2 * repeat + 1)
+            found.append([pattern_cosine(first, second), concentration(first, second)])
+        return np.mean(found, axis=0)
+
+    if null_pairs is None:
+        drawn = statistics(contrast, signs)
+    else:
+        numbered = np.unique(groups, return_inverse=True)[1]  # Numbers sort faster than names.
+        contrasts = (_contrast(own, numbered)[0] for own in (pairs, *null_pairs))
+        drawn = np.hstack([statistics(own, signs[:1]) for own in contrasts])
+    tests = zip(("t_cos", "c_10"), drawn, strict=True)
+    return {name: NullTest(float(own[0]), own[1:]) for name, own in tests}

@@ -13,7 +13,7 @@ _COLUMNS_AT_ONCE = 256
 
 
 def group_weights(groups: np.ndarray) -> sparse.csr_array:
-    """Membership [G, N], with the groups in sorted order."""
+    """A matrix [G, N] with a 1 where a row belongs to a group. The groups are in sorted order."""
     names, index = np.unique(groups, return_inverse=True)
     cells = index, np.arange(len(index))
     return sparse.csr_array((np.ones(len(index)), cells), shape=(len(names), len(index)))
@@ -52,5 +52,5 @@ def clustered_mean(
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """0 where the denominator is, as it is for a share that never changes."""
+    """Divides, but gives 0 where the denominator is 0, as it is for a share that never changes."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)

@@ -6,7 +6,7 @@ import os
 from rolebreak_jax.analysis.study import Section, Study, Variant
 from rolebreak_jax.experiments.method import Method
 
-# The rows as stored, the solver's float32 matrix, and room to work.
+# Each value needs memory as it is stored, in the solver's float32 matrix, and as room to work.
 _BYTES_A_VALUE = 8
 
 
@@ -21,7 +21,7 @@ def measure_on_holdouts(
 
 
 def _too_large(study: Study, method: Method) -> str | None:
-    """Head outputs can outgrow the machine, which would end the process without a word."""
+    """Says why a probe would not fit in memory, as running out would kill the process silently."""
     shapes = study.features.manifest.channels
     width = sum(math.prod(shapes[name]) for name in method.channels if name in shapes)
     needed = _BYTES_A_VALUE * width * max(len(s.train) + len(s.test) for s in study.holdouts)

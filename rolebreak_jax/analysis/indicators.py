@@ -18,7 +18,7 @@ def layer_pooled(study: Study) -> Method:
 
 
 def indicators(study: Study) -> Iterator[tuple[str, str, Method]]:
-    """Each one's name, label and method, whose inputs are [N, L, H]."""
+    """The name, label and method of the paper's six indicators. Their inputs are [N, L, H]."""
     for source in SOURCES:
         yield source, f"{source} share", source_share(study, source)
     shares, eps = study.features.allocations, np.float32(study.eps)

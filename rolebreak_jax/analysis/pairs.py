@@ -9,16 +9,17 @@ from rolebreak_jax.analysis.study import NotApplicableError, Study
 _LEAST_IMAGES = 16
 
 
-def require_images(image_ids: np.ndarray, what: str) -> int:
+def require_images(image_ids: np.ndarray, what: str) -> None:
+    """Raises NotApplicableError if too few images have `what`, a phrase for the message."""
     if (count := len(np.unique(image_ids))) < _LEAST_IMAGES:
         raise NotApplicableError(
             f"It needs {_LEAST_IMAGES} images with {what}, and there are {count}. "
             "Extract more images."
         )
-    return count
 
 
 def matched_pairs(study: Study) -> np.ndarray:
+    """Row indices [P, 2]: a hallucinated token, and its faithful partner in the same response."""
     features = study.features
     pairs = match_by_position(features.positions, features.labels, features.example_ids)
     what = "a faithful and a hallucinated token in one response"

@@ -19,11 +19,18 @@ def _correlation(left: np.ndarray, right: np.ndarray) -> float:
 def split_half_stability(
     shares: np.ndarray, groups: np.ndarray, *, repeats: int = 5, seed: int = 0
 ) -> dict[str, float]:
-    """Pearson correlations between the roles of two halves of the groups, averaged over repeats.
+    """Correlates the roles that two random halves of the images give (Table 5).
 
-    `shares` [N, ..., C] are faithful rows. `mean` and `std` correlate all coordinates, and are high
-    even for identical heads if the sources differ. `mean_within_sources` first removes each
-    source's average over heads, so it is high only if the heads differ reproducibly.
+    Args:
+      shares: [N, ..., C], the faithful rows. The middle axes are heads, and C are the sources.
+      groups: [N], each row's image.
+      repeats: How many random halvings to average over.
+      seed: Seeds the halvings.
+
+    Returns:
+      Pearson correlations. `mean` and `std` cover all coordinates of the role, and are high even
+      for identical heads if the sources differ. `mean_within_sources` first removes each source's
+      average over heads, so it is high only if the heads differ reproducibly.
     """
     weights, rng = group_weights(groups), np.random.default_rng(seed)
     sums, squares = (weighted_sums(weights, shares, power) for power in (1, 2))
@@ -41,9 +48,14 @@ def split_half_stability(
 
 
 def heterogeneity(shares: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """For each source, the spread of the heads' means over their average standard error.
+    """Divides the spread of the heads' mean shares by their average standard error (Table 5).
 
-    Faithful rows [N, ..., C] -> [C]. It is about 1 for identical heads, and 0 for an empty source.
+    Args:
+      shares: [N, ..., C], the faithful rows. The middle axes are heads, and C are the sources.
+      groups: [N], each row's image. The standard errors are clustered by it.
+
+    Returns:
+      Each source's ratio [C]. It is about 1 for identical heads, and 0 for an empty source.
     """
     weights = group_weights(groups)
     estimates = clustered_mean(weighted_sums(weights, shares), weights.sum(axis=1))

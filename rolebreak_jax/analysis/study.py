@@ -1,14 +1,18 @@
-"""What the analyses share: the features, the splits, the probes already measured, and verdicts."""
+"""What the analyses share: the features, the splits, the gate and the measured probes."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rolebreak_jax import progress
+from rolebreak_jax.analysis.gate import Gate, controlled_contrast, run_gate
+from rolebreak_jax.analysis.rank_effects import Contrast
+from rolebreak_jax.analysis.resampling import resampled_aurocs
 from rolebreak_jax.analysis.transforms import Residuals, Transform
+from rolebreak_jax.analysis.verdicts import SIGNIFICANCE, compare
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import splits as splitting
 from rolebreak_jax.experiments.learners import Detector, Linear, Transformed
@@ -17,11 +21,6 @@ from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.summary import summarise
 from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.role import BALANCE_NOISE, ilr
-
-# Two AUROCs this close count as equal. It is the paper's own margin.
-MARGIN = 0.01
-# Below this AUROC, a probe reads too little for a claim about what it reads to hold.
-READABLE = 0.7
 
 Section = dict[str, Any]
 
@@ -49,6 +48,8 @@ class Variant:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Study:
+    """One store under one set of settings. What several claims need is computed once."""
+
     features: Features
     seeds: Sequence[int]
     eps: float
@@ -60,6 +61,15 @@ class Study:
     @functools.cached_property
     def balances(self) -> np.ndarray:
         return np.asarray(ilr(self.features.allocations, self.eps))
+
+    @functools.cached_property
+    def controlled(self) -> Contrast | None:
+        """The labels with response, position and forced answer held fixed; None if too few."""
+        return controlled_contrast(self.features)
+
+    @functools.cached_property
+    def gate(self) -> Gate:
+        return run_gate(self.features, self.controlled)
 
     @functools.cached_property
     def holdouts(self) -> list[Split]:
@@ -74,6 +84,7 @@ class Study:
         return self.usable(lambda: splitting.cross_validation_splits(pooled, seeds))
 
     def usable(self, make: Callable[[], list[Split]]) -> list[Split]:
+        """The splits that `make` returns, provided that each side of each has both classes."""
         try:
             splits = make()
             check_splits(self.features.labels, splits)
@@ -107,7 +118,15 @@ class Study:
         return Method(f"{space}/{name}", lambda _: self.coordinates(space), learner)
 
     def measure(self, title: str, variants: Mapping[str, Variant]) -> Section:
-        """`probes`: each variant's figures. `skipped`: why the others have none."""
+        """Fits the variants that have not been measured yet.
+
+        Args:
+          title: The text of the progress bar.
+          variants: The rows of one table, by their names in analysis.json.
+
+        Returns:
+          Each variant's figures under `probes`, or the reason that it has none under `skipped`.
+        """
         obstacles = {n: v.obstacle or v.method.obstacle(self.features) for n, v in variants.items()}
         possible = {name: variants[name] for name in variants if not obstacles[name]}
         if todo := {n: v for n, v in possible.items() if v.key not in self.probes}:
@@ -116,7 +135,8 @@ class Study:
                     obstacles[name] = self._fit(variant, functools.partial(advance, 1))
         return {
             "probes": {
-                name: {"label": variant.label} | self.probes[variant.key]
+                name: {"label": variant.label, "key": variant.key}
+                | {k: v for k, v in self.probes[variant.key].items() if k != "auroc_draws"}
                 for name, variant in possible.items()
                 if not obstacles[name]
             },
@@ -127,7 +147,15 @@ class Study:
             },
         }
 
+    def draws(self, section: Section) -> dict[str, np.ndarray]:
+        """Each probe's AUROC followed by its resampled AUROCs, as `verdicts.compare` takes them."""
+        return {
+            name: np.array([probe["auroc"], *self.probes[probe["key"]]["auroc_draws"]])
+            for name, probe in section["probes"].items()
+        }
+
     def _fit(self, variant: Variant, advance: Callable[[], object]) -> str | None:
+        """Measures and saves one variant. Returns the reason if its channel cannot be used."""
         try:
             outcomes = score_splits(variant.method, self.features, variant.splits, advance)
         except RoleBreakError as error:
@@ -135,7 +163,12 @@ class Study:
                 raise
             return str(error)  # One spoilt channel should not cost the other variants.
         summary = summarise(self.features, variant.splits, outcomes, intervals=False)
-        self.probes[variant.key] = {name: summary[name] for name in _KEPT}
+        draws = resampled_aurocs(self.features, variant.splits, outcomes)
+        interval = compare("AUROC", np.append(summary["auroc"], draws)).interval(SIGNIFICANCE)
+        self.probes[variant.key] = {name: summary[name] for name in _KEPT} | {
+            "auroc_interval": np.clip(interval, 0, 1).tolist(),
+            "auroc_draws": listed(draws),
+        }
         self.save()
         return None
 
@@ -144,20 +177,13 @@ def aurocs(section: Section) -> dict[str, float]:
     return {name: probe["auroc"] for name, probe in section["probes"].items()}
 
 
-def conclude(checks: Iterable[bool], sentence: str, *, given: bool = True) -> Section:
-    """A claim held if all its checks pass, and partly if some do; never without `given`."""
-    passed = [given and check for check in checks]
-    verdict = "held" if all(passed) else "partly held" if any(passed) else "did not hold"
-    return {"verdict": verdict, "sentence": sentence}
-
-
 def listed(values: np.ndarray) -> list[Any]:
     """An array for analysis.json, to five significant digits."""
     return np.vectorize(lambda value: float(f"{value:.5g}"), otypes=[float])(values).tolist()
 
 
 def describe_token(features: Features, row: int) -> Section:
-    """A scored row, with its response if that was stored: yes/no questions are not."""
+    """A scored row for the report, with its response. Yes/no rows have no stored response."""
     response = features.responses.get(str(features.example_ids[row]))
     return {
         "id": str(features.ids[row]),

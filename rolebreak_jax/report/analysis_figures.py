@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rolebreak_jax.method.sources import SOURCES
-from rolebreak_jax.report.analysis_tables import SPACES, STATISTICS, TRENDS, band_name
+from rolebreak_jax.report.analysis_tables import CONTROLLED, SPACES, STATISTICS, TRENDS, band_name
 from rolebreak_jax.report.plots import (
     BLUE,
     GREY,
@@ -18,11 +18,12 @@ from rolebreak_jax.report.plots import (
     WIDE,
     auroc_dots,
     head_grids,
+    interval_reach,
     legend_below,
 )
 
 _Section = dict[str, Any]
-_OVER_SEEDS = "Mean ± s.d. over seeds"
+_WITH_INTERVAL = "AUROC and its 95% interval"
 
 
 def _swarm(axes: Axes, place: float, effects: Any, width: float, series: int, label: str) -> None:
@@ -39,13 +40,15 @@ def _directions(section: _Section) -> Figure:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(2.1, 1))
     margin, indicators = section["chance_margin"], section["indicators"]
     for axes in (left, right):
-        axes.axhspan(-margin, margin, color=PALE, lw=0, zorder=0, label="Within chance")
+        axes.axhspan(
+            -margin, margin, color=PALE, lw=0, zorder=0, label="Within chance, for a typical head"
+        )
         axes.axhline(0, color=GREY, lw=0.6, zorder=0.5)
     for place, entry in enumerate(indicators.values()):
         hidden = "_" * place  # A legend leaves out labels that begin with an underscore.
         if held := entry.get("within_position"):
             _swarm(left, place - 0.19, entry["effects"], 0.13, 0, f"{hidden}A head")
-            _swarm(left, place + 0.19, held["effects"], 0.13, 1, f"{hidden}Position held fixed")
+            _swarm(left, place + 0.19, held["effects"], 0.13, 1, f"{hidden}{CONTROLLED}")
         else:
             _swarm(left, place, entry["effects"], 0.26, 0, f"{hidden}A head")
     left.set_xticks(range(len(indicators)), [entry["label"] for entry in indicators.values()])
@@ -74,16 +77,26 @@ def _deviations(section: _Section) -> Figure:
         top.subplots(1, 2, sharey=True), STATISTICS.items(), strict=True
     ):
         found = [both[name] for both in tests.values()]
-        low, high = np.transpose([test["null_band"] for test in found])
-        axes.barh(rows, high - low, 0.45, low, color=PALE, label="95% of the sign-flip null")
+        bands = (
+            ([test["null_band"] for test in found], -0.13, PALE, "95% of the paper's sign flips"),
+            (
+                [test["shuffled"]["null_band"] for test in found],
+                0.13,
+                GREY,
+                "95% of label shuffles",
+            ),
+        )
+        for band, offset, colour, legend in bands:
+            low, high = np.transpose(band)
+            axes.barh(rows + offset, high - low, 0.26, low, color=colour, label=legend)
         axes.plot([test["value"] for test in found], rows, "o", color=BLUE, label="Observed")
         axes.set_yticks(rows, [TRENDS[key] for key in tests])
         axes.use_sticky_edges = False
         axes.set(xlabel=label, ylim=(len(rows) - 0.3, -0.7), xlim=(-1.05, 1.05))
         if name == "c_10":
-            axes.set_xlim(0, 1.15 * max(*high, *(test["value"] for test in found), 0.1))
+            axes.set_xlim(0, 1.15 * max(axes.dataLim.x1, 0.1))
         axes.grid(axis="x")
-    top.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    top.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     head_grids(bottom, {"": np.array(section["effects"])}, SOURCES, "Studentised effect")
     return figure
 
@@ -104,16 +117,16 @@ def _both_spaces(section: _Section) -> Figure:
 
 
 def _against(reference: str) -> Callable[[_Section], Figure]:
-    return lambda section: auroc_dots({_OVER_SEEDS: section["probes"]}, reference)
+    return lambda section: auroc_dots({_WITH_INTERVAL: section["probes"]}, reference)
 
 
 def _sample_efficiency(section: _Section) -> Figure:
     figure, probes = Figure(figsize=(NARROW, 3.3)), dict(section["probes"])
     axes, full = figure.subplots(), probes.pop("full")
     sizes = [int(name) for name in probes]
-    means, stds = ([p[key] or 0 for p in probes.values()] for key in ("auroc", "auroc_std"))
+    means, reach = [probe["auroc"] for probe in probes.values()], interval_reach(probes.values())
     axes.axhline(full["auroc"], color=GREY, linestyle="--", label=full["label"])
-    axes.errorbar(sizes, means, stds, fmt="o-", color=BLUE, label=_OVER_SEEDS)
+    axes.errorbar(sizes, means, reach, fmt="o-", color=BLUE, label=_WITH_INTERVAL)
     axes.set(xscale="log", xlabel="Training tokens of each class", ylabel="AUROC")
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.minorticks_off()

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import textwrap
 from typing import Any
 
 from etils import epath
@@ -9,7 +10,7 @@ from etils import epath
 from rolebreak_jax import storage
 from rolebreak_jax.report import pages, plots
 from rolebreak_jax.report.analysis_figures import FIGURES
-from rolebreak_jax.report.analysis_tables import TABLES, omissions
+from rolebreak_jax.report.analysis_tables import TABLES, conditions, omissions
 
 _FORMATS = ("png", "pdf")
 _GROUPS = {
@@ -20,14 +21,14 @@ _GROUPS = {
     "case_study": "Case study",
     "controls": "Control",
 }
-_BENCHMARKS = {"pope": "POPE", "amber": "AMBER", "coco": "COCO", "mhaldetect": "M-HalDetect"}
-_LONGEST_NAME = 60
+# A longer title would not fit above a narrow figure.
+_TITLE_WIDTH = 100
 
 _Section = dict[str, Any]
 
 
 def write_report(workdir: storage.PathLike, results: _Section) -> None:
-    """Does nothing if the page and figures for these results are there already."""
+    """Writes the page and its figures, unless those for these results are there already."""
     root = storage.as_path(workdir)
     done = [name for name, section in results["analyses"].items() if section["status"] == "done"]
     paths = {name: {k: root / "figures" / f"{name}.{k}" for k in _FORMATS} for name in FIGURES}
@@ -35,9 +36,9 @@ def write_report(workdir: storage.PathLike, results: _Section) -> None:
         path.exists() for name in done for path in paths[name].values()
     ):
         return
-    model = " ".join(str(results["model"]["name"]).split())[-_LONGEST_NAME:]
-    benchmark = _BENCHMARKS.get(results["data"]["benchmark"], results["data"]["benchmark"])
-    source, sections = f"Measured on {model}, {benchmark}", []
+    source = textwrap.fill(results["title"], _TITLE_WIDTH, max_lines=2, placeholder=" ...")
+    gate = next((s["gate"] for s in results["analyses"].values() if "gate" in s), None)
+    sections = []
     for name, section in results["analyses"].items():
         view = section | {"name": name, "chapter": _GROUPS[section["group"]]}
         if name in done:
@@ -49,7 +50,7 @@ def write_report(workdir: storage.PathLike, results: _Section) -> None:
         sections.append(view)
     storage.write_text(
         root / "report.html",
-        pages.render("analysis.html", **results, benchmark=benchmark, sections=sections),
+        pages.render("analysis.html", **results, gate=gate, sections=sections),
     )
 
 
@@ -73,5 +74,6 @@ def _illustrate(
         "image": base64.b64encode(files["png"]).decode(),
         "wide": figure.get_figwidth() == plots.WIDE,
         "tables": list(TABLES[name](section)),
+        "conditions": conditions(section),
         "omissions": omissions(section),
     }

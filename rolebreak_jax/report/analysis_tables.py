@@ -11,6 +11,8 @@ from rolebreak_jax.report.terminal import say
 SPACES = {"source": "Source coordinates", "ilr": "ILR coordinates"}
 STATISTICS = {"t_cos": "T_cos: cosine of the halves' effects", "c_10": "C_10: top heads' energy"}
 TRENDS = {"raw": "As measured", "detrended": "Position trend removed"}
+CONTROLLED = "Within a response, at one position"
+_OUTCOMES = {True: "yes", False: "no", None: "undecided"}
 
 _Section = dict[str, Any]
 
@@ -21,6 +23,10 @@ def band_name(band: list[int]) -> str:
 
 def _signed(value: float, digits: int = 3) -> str:
     return f"{value:+z.{digits}f}"
+
+
+def _range(bounds: list[float]) -> str:
+    return " to ".join(f"{bound:z.3f}" for bound in bounds)
 
 
 def _auroc(probe: _Section) -> str:
@@ -41,7 +47,7 @@ def _directions(section: _Section) -> Iterator[Table]:
         ]
         for entry in section["indicators"].values()
     ]
-    header = ["Indicator", "Median effect", "All heads", "Position held fixed", *bands]
+    header = ["Indicator", "Median effect", "All heads", CONTROLLED, *bands]
     title = "Heads that rise / fall with hallucination, beyond chance"
     yield Table(title, header, rows).without_empty_columns()
 
@@ -77,8 +83,11 @@ def _deviations(section: _Section) -> Iterator[Table]:
             STATISTICS[name].partition(":")[0],
             TRENDS[trend],
             f"{test['value']:.3f}",
-            " to ".join(f"{bound:.3f}" for bound in test["null_band"]),
-            f"{test['p']:.3f}",
+            *(
+                cell
+                for null in (test, test["shuffled"])
+                for cell in (_range(null["null_band"]), f"{null['p']:.3f}")
+            ),
         ]
         for name in STATISTICS
         for trend, both in section["tests"].items()
@@ -88,7 +97,8 @@ def _deviations(section: _Section) -> Iterator[Table]:
     title = f"{section['pairs']:,} pairs on {section['images']:,} images, " + (
         f"{gap:.1f} tokens apart on average" if gap else "each at one position: no trend to remove"
     )
-    yield Table(title, ["Statistic", "Shares", "Observed", "95% of the null", "p"], rows, 2)
+    nulls = ["95% of sign flips", "p", "95% of label shuffles", "p"]
+    yield Table(title, ["Statistic", "Shares", "Observed", *nulls], rows, 2)
 
 
 def _head_maps(section: _Section) -> Iterator[Table]:
@@ -153,6 +163,24 @@ TABLES: dict[str, Callable[[_Section], Iterator[Table]]] = {
 }
 
 
+def conditions(section: _Section) -> Table | None:
+    """The comparisons behind a verdict, with their intervals. None if it rests on other tests."""
+    rows = [
+        [
+            entry["label"],
+            "core" if entry["required"] else "further",
+            f"{entry['value']:z.3f}",
+            _range(entry["interval"]),
+            entry["needs"],
+            _OUTCOMES[entry["met"]],
+        ]
+        for entry in section["comparisons"]
+    ]
+    header = ["Condition", "Part of the claim", "Measured", "Interval", "Needs", "Met"]
+    title = "Behind the verdict: the intervals hold together with 95% confidence"
+    return Table(title, header, rows, 2) if rows else None
+
+
 def omissions(section: _Section) -> list[str]:
     """A sentence for each reason that part of an analysis is missing."""
     labels: dict[str, list[str]] = {}
@@ -163,6 +191,7 @@ def omissions(section: _Section) -> list[str]:
 
 def show_analysis(results: _Section, workdir: storage.PathLike) -> None:
     """Prints the verdicts of what `analyze` returned."""
+    say((results["title"], "bold"))
     for name, section in results["analyses"].items():
         if section["status"] == "not run":
             continue

@@ -4,7 +4,7 @@ import contextlib
 import io
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -64,10 +64,15 @@ def legend_below(axes: Axes, columns: int = 3) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 
 
+def interval_reach(probes: Iterable[Mapping[str, Any]]) -> np.ndarray:
+    """How far each probe's interval reaches below and above its AUROC, [2, probes]."""
+    return np.abs([np.subtract(probe["auroc_interval"], probe["auroc"]) for probe in probes]).T
+
+
 def auroc_dots(
     series: Mapping[str, Mapping[str, Any]], reference: str | None = None, margin: float = 0.01
 ) -> Figure:
-    """One row for each probe, and one marker for each series, with its deviation over seeds."""
+    """One row for each probe, and one marker for each series, with its 95% interval."""
     first = next(iter(series.values()))
     figure = Figure(figsize=(NARROW, 1.25 + len(first) * (0.2 + 0.1 * len(series))))
     axes, rows = figure.subplots(), np.arange(len(first))
@@ -80,7 +85,7 @@ def auroc_dots(
         axes.errorbar(
             [probe["auroc"] for probe in probes.values()],
             rows + 0.3 * (index - (len(series) - 1) / 2),
-            xerr=[probe["auroc_std"] or 0 for probe in probes.values()],
+            xerr=interval_reach(probes.values()),
             fmt=marker,
             color=colour,
             markersize=5.5,

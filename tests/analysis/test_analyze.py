@@ -56,8 +56,10 @@ class Page(html.parser.HTMLParser):
 
 def test_the_planted_heads_are_found(planted):
     found = planted[1]["analyses"]
-    for name in ("sufficiency", "roles", "deviations", "anatomy", "amplitude", "channel_choice"):
+    for name in ("sufficiency", "roles", "deviations", "anatomy", "amplitude"):
         assert found[name]["verdict"] == "held", found[name]["sentence"]
+    # The img share alone holds nearly all of this signal, and 80 images cannot settle the rest.
+    assert found["channel_choice"]["verdict"] == "inconclusive"
     image = np.array(found["directions"]["indicators"]["img"]["effects"]).ravel()
     assert (image.argmin(), image.argmax()) == (18, 19)
     energies = np.square(found["deviations"]["effects"]).sum(-1).ravel()
@@ -82,7 +84,9 @@ def test_nothing_is_found_where_nothing_was_planted(tmp_path, quick):
     found = sections(planted_store(tmp_path, effect=0, unit="mention", per_image=8))
     assert found.pop("roles")["verdict"] == "held"
     assert "POPE or AMBER" in found.pop("polarity")["reason"]
+    assert found.pop("head_maps")["verdict"] in ("did not hold", "inconclusive")
     assert {name: s["verdict"] for name, s in found.items()} == dict.fromkeys(found, "did not hold")
+    assert "no clear difference" in found["ladder"]["sentence"]
     probes = json.loads((tmp_path / "analysis.json").read_text())["probes"]
     assert all(abs(probe["auroc"] - 0.5) < 0.15 for probe in probes.values())
     assert "detrended" in found["deviations"]["tests"]
@@ -153,6 +157,8 @@ def test_the_files_are_complete_and_the_page_needs_no_network(planted):
     for name, section in results["analyses"].items():
         assert section["sentence"] in page.text
         assert (workdir / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert "synthetic (llava f00d) on POPE-style yes/no questions for 80 images" in page.text
+    assert "The loss from S4 to S5" in page.text
     assert "Not measured: V4 KL from uniform. It reads attention_kl" in page.text
     assert "Not measured: 500 a class; 1,000 a class; 2,000 a class." in page.text
 
@@ -206,7 +212,7 @@ def test_an_interruption_loses_no_probe_and_only_adds(planted, tmp_path, quick, 
 
 
 @pytest.mark.parametrize("change", ["settings", "edited", "cut short"])
-def test_results_that_no_longer_fit_are_dropped(tmp_path, quick, change):
+def test_results_that_no_longer_fit_are_set_aside(tmp_path, quick, change):
     sections(planted_store(tmp_path), only=["roles"])
     path = tmp_path / "analysis.json"
     text = path.read_text()
@@ -215,6 +221,20 @@ def test_results_that_no_longer_fit_are_dropped(tmp_path, quick, change):
     )
     found = sections(tmp_path, only=["head_maps"], C=2.0 if change == "settings" else 1.0)
     assert (found["roles"]["status"], found["head_maps"]["status"]) == ("not run", "done")
+    assert len(list(tmp_path.glob("earlier/*/analysis.json"))) == 1
+
+
+def test_other_settings_destroy_nothing_and_the_first_ones_return(tmp_path, monkeypatch):
+    first = analyze.analyze(planted_store(tmp_path), only=["roles"])
+    page = (tmp_path / "report.html").read_text()
+    analyze.analyze(tmp_path, only=["roles"], seeds=[7])
+    (kept,) = (tmp_path / "earlier").iterdir()
+    assert (kept / "report.html").read_text() == page
+    assert (kept / "figures" / "roles.pdf").exists()
+    monkeypatch.setattr(analyze.Analysis, "run", None)
+    assert analyze.analyze(tmp_path, only=["roles"]) == first
+    assert json.loads((tmp_path / "analysis.json").read_text()) == first
+    assert (tmp_path / "report.html").read_text() == page
 
 
 @pytest.mark.parametrize("images", [1, 3])

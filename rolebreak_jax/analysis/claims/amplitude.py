@@ -8,15 +8,8 @@ import numpy as np
 from rolebreak_jax.analysis import transforms
 from rolebreak_jax.analysis.bins import imbalance, match_within_bins, quantile_edges
 from rolebreak_jax.analysis.claims.anatomy import SPACES, signed_pattern
-from rolebreak_jax.analysis.study import (
-    READABLE,
-    NotApplicableError,
-    Section,
-    Study,
-    Variant,
-    aurocs,
-    conclude,
-)
+from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, Variant, aurocs
+from rolebreak_jax.analysis.verdicts import conclude, readable
 from rolebreak_jax.experiments.learners import Linear
 from rolebreak_jax.experiments.method import Dataset, Method, Scored
 from rolebreak_jax.experiments.splits import Split
@@ -42,7 +35,7 @@ def amplitude_matched(
 
 
 def _imbalance(labels: np.ndarray, amplitudes: dict[Split, np.ndarray]) -> Section:
-    """Over each seed's test rows of all folds together, and then averaged over seeds."""
+    """The classes' imbalance in amplitude on each seed's test rows, averaged over the seeds."""
     found = []
     for seed in dict.fromkeys(split.seed for split in amplitudes):
         own = [split for split in amplitudes if split.seed == seed]
@@ -87,15 +80,19 @@ def _matched_control(study: Study, space: str) -> Section:
 
 
 def amplitude(study: Study) -> Section:
+    """Fits the probe again on tokens whose residuals are equally large (Table 7)."""
     spaces = {space: _matched_control(study, space) for space in SPACES}
     source, ilr = map(aurocs, spaces.values())
     sentence = (
         f"Among tokens matched on amplitude, amplitude alone gives AUROC {source['amplitude']:.3f} "
         f"and the pattern {source['pattern']:.3f} ({ilr['amplitude']:.3f} and "
-        f"{ilr['pattern']:.3f} in ILR coordinates)."
+        f"{ilr['pattern']:.3f} in ILR coordinates). Matching puts amplitude near 0.5 by "
+        "construction, so that figure only checks the matching."
     )
-    checks = [
-        found["pattern"] >= READABLE and abs(found["amplitude"] - 0.5) <= _NEAR_CHANCE
-        for found in (source, ilr)
+    patterns = [
+        readable(f"the matched pattern ({SPACES[space]})", study.draws(section)["pattern"])
+        for space, section in spaces.items()
     ]
-    return conclude(checks, sentence) | {"spaces": spaces}
+    matched = all(abs(found["amplitude"] - 0.5) <= _NEAR_CHANCE for found in (source, ilr))
+    # If the matching failed, the pattern's score may still come from amplitude, or may not.
+    return conclude(sentence, [*patterns, matched or None]) | {"spaces": spaces}

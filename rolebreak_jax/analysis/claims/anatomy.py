@@ -1,7 +1,8 @@
 """Finding 3: a linear probe reads which head and which source moved."""
 
 from rolebreak_jax.analysis import transforms
-from rolebreak_jax.analysis.study import MARGIN, READABLE, Section, Study, Variant, aurocs, conclude
+from rolebreak_jax.analysis.study import Section, Study, Variant
+from rolebreak_jax.analysis.verdicts import MARGIN, Comparison, compare, conclude, readable
 
 SPACES = {"source": "source", "ilr": "ILR"}
 FAMILIES: dict[str, tuple[str, transforms.Transform]] = {
@@ -22,6 +23,7 @@ def signed_pattern(study: Study, space: str) -> Variant:
 
 
 def anatomy(study: Study) -> Section:
+    """Fits probes on the residuals, and on seven damaged copies of them (Tables 6 and 8)."""
     spaces = {}
     for space, title in SPACES.items():
         variants = {"F0": signed_pattern(study, space)}
@@ -30,21 +32,20 @@ def anatomy(study: Study) -> Section:
             variants[name] = Variant(f"{name} {label}", method, study.folds)
         spaces[space] = study.measure(f"F0 to F7 in {title} coordinates", variants)
 
-    found = {SPACES[space]: aurocs(section) for space, section in spaces.items()}
-    hidden = [(name, title) for title in found for name in _ANONYMOUS]
-    left = [found[title][name] for name, title in hidden]
-    source, ilr = (scores["F0"] for scores in found.values())
+    found = {SPACES[space]: study.draws(section) for space, section in spaces.items()}
+    left = [draws[name][0] for draws in found.values() for name in _ANONYMOUS]
+    source, ilr = (draws["F0"][0] for draws in found.values())
     sentence = (
         f"The signed pattern gives AUROC {source:.3f} in source coordinates and {ilr:.3f} in ILR; "
         f"hiding which head or channel a value came from (F3 to F7) leaves {min(left):.3f} to "
-        f"{max(left):.3f}"
+        f"{max(left):.3f}."
     )
-    harmless = [
-        f"{name} ({title})"
-        for name, title in hidden
-        if found[title][name] >= found[title]["F0"] - MARGIN
-    ]
-    if 0 < len(harmless) < len(hidden):
-        sentence += f", with no real loss for {', '.join(harmless)}"
-    checks = min(source, ilr) >= READABLE, not harmless
-    return conclude(checks, f"{sentence}.", given=max(source, ilr) >= READABLE) | {"spaces": spaces}
+    required = [readable(f"F0 ({title})", draws["F0"]) for title, draws in found.items()]
+    further: list[Comparison] = []
+    for name in _ANONYMOUS:
+        # The core of the claim is that it matters which head moved, and F3 hides just that.
+        (required if name == "F3" else further).extend(
+            compare(f"The loss from {name} ({title})", draws["F0"] - draws[name], above=MARGIN)
+            for title, draws in found.items()
+        )
+    return conclude(sentence, required, further) | {"spaces": spaces}

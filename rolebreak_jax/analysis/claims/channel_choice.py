@@ -2,7 +2,8 @@
 
 from rolebreak_jax.analysis.holdouts import measure_on_holdouts
 from rolebreak_jax.analysis.indicators import source_share
-from rolebreak_jax.analysis.study import MARGIN, READABLE, Section, Study, aurocs, conclude
+from rolebreak_jax.analysis.study import Section, Study
+from rolebreak_jax.analysis.verdicts import MARGIN, compare, conclude, readable
 from rolebreak_jax.experiments.method import Method
 
 _CHANNELS = {
@@ -18,6 +19,7 @@ def _channel(study: Study, name: str) -> Method:
 
 
 def channel_choice(study: Study) -> Section:
+    """Fits the same probe on other measurements of each head (Table 13)."""
     methods = {
         "V0": ("V0 the four sources", study.full()),
         "V1": ("V1 img share", source_share(study, "img")),
@@ -25,12 +27,18 @@ def channel_choice(study: Study) -> Section:
     for name, (label, channel) in _CHANNELS.items():
         methods[name] = f"{name} {label}", _channel(study, channel)
     section = measure_on_holdouts(study, "V0 to V5", methods)
-    others = aurocs(section)
-    full, best = others.pop("V0"), max(others, key=others.__getitem__)
-    behind = sum(value < full for value in others.values())
+    draws = study.draws(section)
+    full = draws.pop("V0")
+    weakest_first = sorted(draws, key=lambda name: draws[name][0])
+    best = weakest_first[-1]
     sentence = (
-        f"The four sources give AUROC {full:.3f} and lead {behind} of the {len(others)} other "
-        f"channels measured, of which the best ({methods[best][0]}) gives {others[best]:.3f}."
+        f"The four sources give AUROC {full[0]:.3f}, against {draws[best][0]:.3f} for the best of "
+        f"the {len(draws)} other channels measured ({methods[best][0]})."
     )
-    checks = others[best] < full, others[best] <= full + MARGIN
-    return conclude(checks, sentence, given=full >= READABLE) | section
+    leads = [
+        compare(f"The lead over {methods[name][0]}", full - draws[name], above=MARGIN)
+        for name in weakest_first
+    ]
+    most = len(leads) // 2 + 1  # Beating most of the others is the core of the claim.
+    required = [readable("the four sources", full), *leads[:most]]
+    return conclude(sentence, required, leads[most:]) | section

@@ -5,13 +5,14 @@ import math
 
 from rolebreak_jax.analysis.holdouts import measure_on_holdouts
 from rolebreak_jax.analysis.indicators import source_share
-from rolebreak_jax.analysis.study import MARGIN, READABLE, Section, Study, aurocs, conclude
+from rolebreak_jax.analysis.study import Section, Study, aurocs
+from rolebreak_jax.analysis.verdicts import MARGIN, compare, conclude, readable
 from rolebreak_jax.experiments.method import Method
 from rolebreak_jax.experiments.networks import Mlp
 from rolebreak_jax.experiments.neural import Neural
 from rolebreak_jax.method.sources import SOURCES
 
-# As fractions of the depth.
+# Each range's label, start and stop, as fractions of the depth.
 LAYER_RANGES = {
     "shallow": ("Shallow 25%", 0, 0.25),
     "front": ("Front 50%", 0, 0.5),
@@ -22,7 +23,7 @@ _MLPS = {"mlp_1": ("MLP, one hidden layer", (128,)), "mlp_2": ("MLP, two hidden 
 
 
 def layer_range(layers: int, start: float, stop: float) -> slice:
-    """Every layer that overlaps this stretch of the depth, so never none."""
+    """The layers that overlap this stretch of the depth. There is always at least one."""
     return slice(math.floor(start * layers), math.ceil(stop * layers))
 
 
@@ -47,6 +48,7 @@ def _mlp(study: Study, name: str, widths: tuple[int, ...]) -> Method:
 
 
 def components(study: Study) -> Section:
+    """Compares the detector with single sources, layer ranges and MLPs (Table 3)."""
     methods = {"full": ("The detector", study.full())}
     methods |= {name: (f"{name} share only", source_share(study, name)) for name in SOURCES}
     methods |= {name: _on_layers(study, name) for name in LAYER_RANGES}
@@ -62,5 +64,15 @@ def components(study: Study) -> Section:
         f"source ({source}), {found[layers]:.3f} for the best layer range ({layers}) and "
         f"{found[mlp]:.3f} for the better MLP."
     )
-    checks = found[source] < full, found[layers] <= full + MARGIN, found[mlp] <= full + MARGIN
-    return conclude(checks, sentence, given=full >= READABLE) | section
+    draws = study.draws(section)
+    leads = [
+        compare(f"The lead over {name} alone", draws["full"] - draws[name], above=MARGIN)
+        for name in SOURCES
+    ]
+    rivals = {name: f"the {name} layers" for name in LAYER_RANGES}
+    rivals |= {name: f"the {len(widths)}-layer MLP" for name, (_, widths) in _MLPS.items()}
+    gains = [
+        compare(f"The gain from {label}", draws[name] - draws["full"], below=MARGIN)
+        for name, label in rivals.items()
+    ]
+    return conclude(sentence, [readable("the detector", draws["full"]), *leads], gains) | section

@@ -1,47 +1,53 @@
 """Finding 1: whether an indicator rises or falls with hallucination depends on the head."""
 
 import numpy as np
+from scipy import stats
 
-from rolebreak_jax.analysis.bins import quantile_edges
-from rolebreak_jax.analysis.directions import chance_margin, signed_auroc
+from rolebreak_jax.analysis.gate import TOO_FEW, held_fixed
+from rolebreak_jax.analysis.groups import LEAST_GROUPS
 from rolebreak_jax.analysis.indicators import indicators
-from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, conclude, listed
+from rolebreak_jax.analysis.rank_effects import Effects, label_contrast, rank_effects
+from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, listed
+from rolebreak_jax.analysis.verdicts import conclude
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.checks import check_finite
 
-POSITION_BINS = 5
 _LAYER_BANDS = 4
 # An indicator points both ways if this share of heads is beyond chance on each side.
 _LEAST_SHARE = 0.05
+# The false discovery rate among the heads that are said to rise, and among those said to fall.
+_FALSE_DISCOVERIES = 0.025
 
 
-def _sides(effects: np.ndarray, margin: float) -> Section:
-    rising, falling = float(np.mean(effects > margin)), float(np.mean(effects < -margin))
+def _sides(effects: Effects, layers: np.ndarray | slice = np.s_[:]) -> Section:
+    """The shares of these layers' heads that rise, and that fall, by more than chance."""
+    rising, falling = (
+        float(np.mean(adjusted.reshape(effects.values.shape)[layers] <= _FALSE_DISCOVERIES))
+        for adjusted in (stats.false_discovery_control(effects.p(s).ravel()) for s in (1, -1))
+    )
     return {
-        "median": float(np.median(effects)),
+        "median": float(np.median(effects.values[layers])),
         "rising": rising,
         "falling": falling,
         "both_ways": min(rising, falling) >= _LEAST_SHARE,
     }
 
 
-def _position_strata(study: Study) -> np.ndarray | None:
-    """None if the control would change nothing, or leave nothing to compare."""
-    positions, labels = study.features.positions, study.features.labels
-    strata = np.digitize(positions, quantile_edges(positions, POSITION_BINS))
-    shared = np.intersect1d(strata[labels == 0], strata[labels == 1])
-    return strata if strata.any() and len(shared) else None
-
-
 def directions(study: Study) -> Section:
-    features, labels = study.features, study.features.labels
-    if len(np.unique(labels)) < 2:
-        raise NotApplicableError("The rows hold only one class. Add more labelled images.")
-    strata, layers = _position_strata(study), features.allocations.shape[1]
-    margin, held_margin = chance_margin(labels), chance_margin(labels, strata)
+    """Measures each head's signed AUROC for six indicators (Section 3.2, Figure 2).
+
+    The verdict counts only the effects that remain when the response and position are held fixed.
+    """
+    features, layers = study.features, study.features.allocations.shape[1]
+    plain = label_contrast(features.labels, features.image_ids)
+    if plain.images < LEAST_GROUPS:
+        raise NotApplicableError(
+            f"It needs both classes, spread over {LEAST_GROUPS} images. Add more labelled images."
+        )
+    contrasts = [plain, study.controlled] if study.controlled else [plain]
     bands = np.array_split(np.arange(layers), min(_LAYER_BANDS, layers))
     found: Section = {}
-    skipped = {}
+    skipped, errors = {}, []
     for name, label, method in indicators(study):
         try:
             if obstacle := method.obstacle(features):
@@ -51,25 +57,29 @@ def directions(study: Study) -> Section:
         except RoleBreakError as error:
             skipped[name] = {"label": label, "reason": str(error)}
             continue
-        effects = signed_auroc(values, labels)
-        found[name] = {"label": label, "effects": listed(effects)} | _sides(effects, margin)
-        found[name]["bands"] = [_sides(effects[band], margin) for band in bands]
-        if strata is not None:
-            held = signed_auroc(values, labels, strata)
-            found[name]["within_position"] = {"effects": listed(held)} | _sides(held, held_margin)
+        effects, *controlled = rank_effects(values, *contrasts)
+        errors.append(effects.errors)
+        found[name] = {"label": label, "effects": listed(effects.values)} | _sides(effects)
+        found[name]["bands"] = [_sides(effects, band) for band in bands]
+        for held in controlled:
+            found[name]["within_position"] = {"effects": listed(held.values)} | _sides(held)
 
-    counts = [sum(entry["both_ways"] for entry in found.values())]
-    sentence = f"Heads point both ways for {counts[0]} of {len(found)} indicators"
-    if strata is not None:
-        counts.append(sum(entry["within_position"]["both_ways"] for entry in found.values()))
-        sentence += f", and for {counts[1]} when position is held fixed"
-    image = found["img"]
-    sentence += (
-        f"; the img share rises with hallucination in {image['rising']:.0%} of heads and falls in "
-        f"{image['falling']:.0%}."
-    )
-    return conclude([count > len(found) / 2 for count in counts], sentence) | {
-        "chance_margin": margin,
+    count = sum(entry["both_ways"] for entry in found.values())
+    sentence = f"Heads point both ways for {count} of {len(found)} indicators"
+    if study.controlled:
+        count = sum(entry["within_position"]["both_ways"] for entry in found.values())
+        image = found["img"]["within_position"]
+        sentence += (
+            f", and for {count} with {held_fixed(features)} held fixed. The img share then rises "
+            f"with hallucination in {image['rising']:.0%} of heads and falls in "
+            f"{image['falling']:.0%}."
+        )
+        outcome = conclude(sentence, [count > len(found) / 2])
+    else:
+        outcome = conclude(f"{sentence}. {TOO_FEW}", [None])
+    return outcome | {
+        # For the figure: the 99% range of chance for a typical head. Each head has its own.
+        "chance_margin": float(stats.t.ppf(0.995, plain.images - 1) * np.median(errors)),
         "layer_bands": [[int(band[0]), int(band[-1])] for band in bands],
         "indicators": found,
         "skipped": skipped,

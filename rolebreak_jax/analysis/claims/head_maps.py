@@ -3,38 +3,69 @@
 import numpy as np
 
 from rolebreak_jax.analysis import transforms
+from rolebreak_jax.analysis.gate import TOO_FEW, held_fixed
+from rolebreak_jax.analysis.groups import halves
 from rolebreak_jax.analysis.pairs import matched_pairs
-from rolebreak_jax.analysis.study import Section, Study, conclude, describe_token, listed
-from rolebreak_jax.experiments.splits import hold_out
+from rolebreak_jax.analysis.rank_effects import rank_effects
+from rolebreak_jax.analysis.study import Section, Study, describe_token, listed
+from rolebreak_jax.analysis.verdicts import MARGIN, Comparison, conclude
+
+
+def _distance(residuals: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    """The root mean square of each row's residuals, [N, L, H, 4] -> [N]."""
+    return np.sqrt(np.mean(np.square(residuals), axis=(1, 2, 3)))
 
 
 def head_maps(study: Study) -> Section:
+    """Measures each token's distance from the role, and shows one typical pair (Figure 4).
+
+    The verdict does not come from the pairs. Matching prefers partners from the middle of a
+    response, which lie nearer to the role whatever their labels.
+    """
     features, pairs, seed = study.features, matched_pairs(study), study.seeds[0]
-    # Splitting the paired images alone leaves pairs on both sides.
-    paired = features.image_ids[pairs[:, 0]]
-    held = hold_out(paired, seed)
-    pairs, train = pairs[held], ~np.isin(features.image_ids, paired[held])
-    fit = study.residuals("source", transforms.signed)
-    to_residuals = fit(features.allocations[train], features.labels[train], seed)
-    residuals = np.stack([to_residuals(features.allocations[side]) for side in pairs.T], axis=1)
-    sizes = np.sqrt(np.mean(np.square(residuals), axis=(2, 3, 4)))  # [P, 2]
-    excess = sizes[:, 0] - sizes[:, 1]
-    # The typical pair, not the most striking one.
-    shown = np.argsort(excess, kind="stable")[len(pairs) // 2]
-    larger = float(np.mean(excess > 0))
+    shares, labels = features.allocations, features.labels
+    # Each half of the images is measured against the role of the other. The paired images are
+    # halved, so that both sides have faithful rows.
+    paired = np.unique(features.image_ids[pairs[:, 0]])
+    rng, side = np.random.default_rng(seed), np.zeros(len(features), bool)
+    side[np.isin(features.image_ids, paired[halves(len(paired), rng)[0]])] = True
+
+    def from_other_half(transform: transforms.Transform, rows: np.ndarray) -> np.ndarray:
+        train = (side != side[rows[0]]) & (labels == 0)
+        return study.residuals("source", transform)(shares[train], labels[train], seed)(
+            shares[rows]
+        )
+
+    distances = np.empty(len(features))
+    for rows in (np.flatnonzero(side), np.flatnonzero(~side)):
+        distances[rows] = from_other_half(_distance, rows)
+    excess = distances[pairs[:, 0]] - distances[pairs[:, 1]]
+    # The typical pair is shown, and not the most striking one.
+    shown = pairs[np.argsort(excess, kind="stable")[len(pairs) // 2]]
+    residuals, larger = from_other_half(transforms.signed, shown), float(np.mean(excess > 0))
     sentence = (
         f"The hallucinated token is the further from the role in {larger:.0%} of {len(pairs):,} "
-        f"held-out pairs; in the median pair it lies {sizes[shown, 0]:.2f} standard "
-        f"deviations away, and the faithful one {sizes[shown, 1]:.2f}."
+        f"held-out pairs; in the median pair it lies {distances[shown[0]]:.2f} standard "
+        f"deviations away, and the faithful one {distances[shown[1]]:.2f}."
     )
-    # Beyond two standard errors of a coin toss for each image.
-    chance = 0.5 + 1 / np.sqrt(len(np.unique(paired[held])))
-    return conclude([larger > chance], sentence) | {
+    if study.controlled:
+        (effect,) = rank_effects(distances, study.controlled)
+        further = Comparison(
+            f"The distance's AUROC with {held_fixed(features)} held fixed",
+            0.5 + float(effect.values),
+            float(effect.errors),
+            above=0.5 + MARGIN,
+            freedom=effect.freedom,
+        )
+        outcome = conclude(sentence, [further])
+    else:
+        outcome = conclude(f"{sentence} {TOO_FEW}", [None])
+    return outcome | {
         "pairs": len(pairs),
         "hallucinated_further": larger,
         "tokens": {
-            name: describe_token(features, pairs[shown, side])
-            | {"distance": float(sizes[shown, side]), "residuals": listed(residuals[shown, side])}
-            for name, side in (("faithful", 1), ("hallucinated", 0))
+            name: describe_token(features, shown[index])
+            | {"distance": float(distances[shown[index]]), "residuals": listed(residuals[index])}
+            for name, index in (("faithful", 1), ("hallucinated", 0))
         },
     }

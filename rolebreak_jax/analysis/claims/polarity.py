@@ -2,16 +2,8 @@
 
 import dataclasses
 
-from rolebreak_jax.analysis.study import (
-    MARGIN,
-    READABLE,
-    NotApplicableError,
-    Section,
-    Study,
-    Variant,
-    aurocs,
-    conclude,
-)
+from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, Variant, aurocs
+from rolebreak_jax.analysis.verdicts import MARGIN, compare, conclude, readable
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.splits import Split
 
@@ -27,6 +19,7 @@ def _with_answer(study: Study, answer: int) -> list[Split]:
 
 
 def polarity(study: Study) -> Section:
+    """Fits the detector on forced Yes alone and on forced No alone (Table 14)."""
     identity = all_methods()["answer_identity"]
     if obstacle := identity.obstacle(study.features):
         raise NotApplicableError(f"{obstacle} Analyse a POPE or AMBER workdir for it.")
@@ -43,6 +36,13 @@ def polarity(study: Study) -> Section:
         f"forced No alone, against {found['all']:.3f} on both; the answer's identity gives "
         f"{found['answer_identity']:.3f}."
     )
-    weaker = min(found["yes"], found["no"])
-    checks = weaker >= found["all"] - MARGIN, weaker > found["answer_identity"] + MARGIN
-    return conclude(checks, sentence, given=weaker >= READABLE) | section
+    draws, required, further = study.draws(section), [], []
+    for name in ("yes", "no"):
+        own, label = draws[name], f"forced {name.capitalize()} alone"
+        lead = own - draws["answer_identity"]
+        required += [
+            readable(label, own),
+            compare(f"The lead of {label} over the answer's identity", lead, above=MARGIN),
+        ]
+        further.append(compare(f"The loss on {label}", draws["all"] - own, below=MARGIN))
+    return conclude(sentence, required, further) | section

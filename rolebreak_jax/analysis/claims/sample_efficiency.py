@@ -4,30 +4,25 @@ import dataclasses
 
 import numpy as np
 
-from rolebreak_jax.analysis.study import (
-    READABLE,
-    NotApplicableError,
-    Section,
-    Study,
-    Variant,
-    aurocs,
-    conclude,
-)
+from rolebreak_jax.analysis.study import NotApplicableError, Section, Study, Variant
+from rolebreak_jax.analysis.verdicts import compare, conclude, readable
 from rolebreak_jax.experiments.splits import Split
 
 SAMPLE_SIZES = (50, 100, 200, 500, 1000, 2000)
 _FEW_HUNDRED = 500
-_MOST = 0.9  # Of the full probe's lead over chance.
+# A sample is enough if it keeps this share of the full probe's lead over chance.
+_MOST = 0.9
 
 
 def subsample(split: Split, labels: np.ndarray, size: int) -> Split:
-    """`size` training rows of each class, and every test row. A larger sample holds a smaller."""
+    """Keeps `size` training rows of each class. A larger sample contains every smaller one."""
     order = np.random.default_rng(split.seed).permutation(split.train)
     rows = np.concatenate([order[labels[order] == label][:size] for label in (0, 1)])
     return dataclasses.replace(split, train=np.sort(rows))
 
 
 def sample_efficiency(study: Study) -> Section:
+    """Fits the detector on 50 to 2,000 training tokens of each class (Table 15)."""
     labels, splits = study.features.labels, study.holdouts
     available = min(int(np.bincount(labels[split.train]).min()) for split in splits)
     shortage = f"A training split has only {available:,} rows of one class. Extract more images."
@@ -44,15 +39,20 @@ def sample_efficiency(study: Study) -> Section:
     }
     variants["full"] = Variant("All training rows", study.full(), splits)
     section = study.measure("Sample efficiency", variants)
-    found = aurocs(section)
-    size = max(size for size in SAMPLE_SIZES if size <= min(available, _FEW_HUNDRED))
-    few, full = found[str(size)], found["full"]
+    draws = study.draws(section)
+    # A sample that is most of the training rows would match them by construction.
+    largest = min(available, _FEW_HUNDRED, min(len(split.train) for split in splits) // 4)
+    size = max((size for size in SAMPLE_SIZES if size <= largest), default=SAMPLE_SIZES[0])
+    few, full = draws[str(size)], draws["full"]
     sentence = (
-        f"With {size} tokens of each class the detector gives AUROC {few:.3f}, against {full:.3f} "
-        "with all its training rows."
+        f"With {size} tokens of each class the detector gives AUROC {few[0]:.3f}, against "
+        f"{full[0]:.3f} with all its training rows."
     )
-    enough = few - 0.5 >= _MOST * (full - 0.5)
-    outcome = conclude([enough], sentence, given=full >= READABLE)
-    if not enough and full >= READABLE and size < _FEW_HUNDRED:
-        outcome["verdict"] = "inconclusive"  # More might have been enough.
-    return outcome | section
+    if size < _FEW_HUNDRED:
+        sentence += f" The store is too small for a fair test of {_FEW_HUNDRED}."
+    surplus = (few - 0.5) - _MOST * (full - 0.5)
+    enough = compare(f"The surplus over {_MOST:.0%} of the full lead", surplus, above=0)
+    # If a smaller sample falls short, a few hundred might still have been enough.
+    if size > largest or (size < _FEW_HUNDRED and enough.value <= 0):
+        return conclude(sentence, [readable("the detector", full), None]) | section
+    return conclude(sentence, [readable("the detector", full), enough]) | section

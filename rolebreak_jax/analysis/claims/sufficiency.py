@@ -1,10 +1,12 @@
 """Finding 1: averaging a layer's heads loses information about hallucination."""
 
 from rolebreak_jax.analysis.indicators import indicators, layer_pooled
-from rolebreak_jax.analysis.study import MARGIN, READABLE, Section, Study, Variant, aurocs, conclude
+from rolebreak_jax.analysis.study import Section, Study, Variant, aurocs
+from rolebreak_jax.analysis.verdicts import MARGIN, compare, conclude, readable
 
 
 def sufficiency(study: Study) -> Section:
+    """Compares probes on all shares, on one indicator and on pooled heads (Figure 3)."""
     folds = study.folds
     singles = {name: Variant(label, method, folds) for name, label, method in indicators(study)}
     section = study.measure(
@@ -20,5 +22,6 @@ def sufficiency(study: Study) -> Section:
         f"{found['pooled']:.3f}; the best single indicator ({singles[best].label}) gives "
         f"{found[best]:.3f}."
     )
-    checks = [found["pooled"] < found["full"] - MARGIN]
-    return conclude(checks, sentence, given=found["full"] >= READABLE) | section
+    draws = study.draws(section)
+    loss = compare("The loss from pooling", draws["full"] - draws["pooled"], above=MARGIN)
+    return conclude(sentence, [readable("all shares", draws["full"]), loss]) | section
