@@ -46,6 +46,7 @@ def analyze(
     Args:
       workdir: A folder that `extract` has filled.
       only: The names or groups of the analyses to run. By default, all of them.
+      labels: Corrected labels to use in place of the stored ones, as for `load_features`.
       allow_partial: Whether to accept an unfinished feature store.
       seeds: One 80/20 split is made for each. The first also seeds the folds and the nulls.
       eps: Added to the shares before their logarithms are taken.

@@ -95,7 +95,8 @@ def conclude(
     def met(condition: Comparison | bool | None) -> bool | None:
         return condition.met(level) if isinstance(condition, Comparison) else condition
 
-    verdict, deciding = HELD, comparisons
+    # For a claim that held, a difference says more than that its probe was readable.
+    verdict, deciding = HELD, [c for c in comparisons if c.above != READABLE] or comparisons
     for conditions, if_failed in ((required, DID_NOT_HOLD), (further, PARTLY_HELD)):
         failed = [c for c in conditions if met(c) is not None and not met(c)]
         undecided = [c for c in conditions if met(c) is None]

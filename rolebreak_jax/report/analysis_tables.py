@@ -11,7 +11,7 @@ from rolebreak_jax.report.terminal import say
 SPACES = {"source": "Source coordinates", "ilr": "ILR coordinates"}
 STATISTICS = {"t_cos": "T_cos: cosine of the halves' effects", "c_10": "C_10: top heads' energy"}
 TRENDS = {"raw": "As measured", "detrended": "Position trend removed"}
-CONTROLLED = "Within a response, at one position"
+CONTROLLED = "Response and position fixed"
 _OUTCOMES = {True: "yes", False: "no", None: "undecided"}
 
 _Section = dict[str, Any]
