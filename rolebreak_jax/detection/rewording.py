@@ -37,7 +37,7 @@ _EARLIER_TURNS = re.compile(
 )
 _OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
 _LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
-_LONE_CAPITALS = re.compile(r"(?<![A-Z\"\u201c] )(?<![\"\u201c])\b[A-Z]{2,}\b(?! [A-Z]{2})")
+_LONE_CAPITALS = re.compile(r"(?<![A-Z]{2} )(?<![\"\u201c])\b[A-Z]{2,}\b(?! [A-Z]{2})")
 
 # A style is the model's habit if at least this share of its training responses have it.
 _HABITUAL_SHARE = 0.25
@@ -50,7 +50,13 @@ def _in_sentence_case(text: EditedText, lexicon: Lexicon) -> EditedText:
         return word.lower() if is_object else word
 
     text = markup.without_shouting(text, lexicon.category).sub(_LONE_CAPITALS, calm)
-    return markup.with_capitals_at(text, [start for start, _ in find_sentences(text.text)])
+    # A line without a full stop may be a list's item, where lower case is ordinary.
+    starts = [
+        start
+        for index, (start, end) in enumerate(find_sentences(text.text))
+        if index == 0 or not text.text[end - 1].isalnum() or text.text[start - 1] == " "
+    ]
+    return markup.with_capitals_at(text, starts)
 
 
 # Each style in which a response can be written, with the edit that removes it, in their order.

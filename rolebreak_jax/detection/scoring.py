@@ -10,6 +10,7 @@ from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.units import at_unit, token_range
 from rolebreak_jax.method import Probe, check_compatible
+from rolebreak_jax.method.familiarity import is_unfamiliar
 from rolebreak_jax.method.probe import Explanation, explain, logits
 from rolebreak_jax.models.model import Model
 
@@ -58,12 +59,13 @@ class Scorer:
             raise RoleBreakError(f"threshold is a probability, from 0 to 1, not {threshold}.")
         self.form = OwnForm(info, self.unit, model.family.prompt_format.describe(), verbatim)
         self._scored_token = info.scored_token if info else "last"
-        self._notice = getattr(model.family, "notice", "")
+        self._notice = model.family.notice
 
     def score(self, trace: Trace, segment: Segment) -> ScoredSpan:
         """One unit's verdict. The segment's offsets are in `trace.text`."""
         tokens = token_range(trace.offsets, segment.start, segment.end)
         probability, raw_probability = self._probabilities(trace, tokens)
+        unfamiliar = self._is_unfamiliar(trace, tokens)
         return ScoredSpan(
             start=segment.start,
             end=segment.end,
@@ -72,7 +74,8 @@ class Scorer:
             raw_probability=raw_probability,
             flagged=probability > self.threshold,
             category=segment.category,
-            calibrated=self._calibrated,
+            calibrated=self._calibrated and not unfamiliar,
+            unfamiliar=unfamiliar,
         )
 
     def detection(
@@ -122,6 +125,13 @@ class Scorer:
         )
         position = tokens[0 if self._scored_token == "first" else -1]
         return allocations, np.array([logprob, entropy, position], np.float32)
+
+    def _is_unfamiliar(self, trace: Trace, tokens: range) -> bool | None:
+        """None for a probe that does not record where its training rows lay."""
+        if self.probe.familiar is None:
+            return None
+        residuals = explain(self.probe, *self._inputs(trace, tokens)).residuals
+        return bool(is_unfamiliar(self.probe.familiar, residuals))
 
     def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
         """The probability that is compared with the threshold, and the raw one."""

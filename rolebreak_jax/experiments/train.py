@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from rolebreak_jax import __version__, storage
+from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.detection.rewording import habitual_styles
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.digest import features_digest
@@ -21,14 +23,17 @@ from rolebreak_jax.extraction.rows import Rows
 from rolebreak_jax.method import Probe, ProbeInfo, fit_probe, load_probe, save_probe
 from rolebreak_jax.method.calibration import check_rate
 from rolebreak_jax.method.checks import check_both_classes, check_settings
+from rolebreak_jax.method.familiarity import UNFAMILIAR_RATE, fit_familiar, is_unfamiliar
 from rolebreak_jax.method.probe import logits
-from rolebreak_jax.method.role import EPS
+from rolebreak_jax.method.role import EPS, ilr, role_break
 
 FALSE_ALARM_RATE = 0.05
 # Of the training images. That makes as many as there are test images.
 _CALIBRATION_FRACTION = 0.25
 # Two passes over the same tokens agree in every share to within this.
 _SAME_SHARES = 1e-4
+# A limit that is set on fewer than these would mark too many ordinary spans as unfamiliar.
+_FEWEST_ROWS, _FEWEST_IMAGES = 100, 20
 
 
 def distinct_rows(rows: Rows) -> np.ndarray:
@@ -98,6 +103,7 @@ def train(
         "method": "role_break_plus" if plus else "role_break",
         "seed": int(seed),
         "false_alarm_rate": float(false_alarm_rate),
+        "unfamiliar_rate": UNFAMILIAR_RATE,
     } | ({} if plus else {"C": float(C)})
     with contextlib.suppress(RoleBreakError):
         earlier = load_probe(path)
@@ -127,7 +133,15 @@ def train(
         C=C,
     )
     probe, metrics, notes = _calibrated(probe, features, parts, false_alarm_rate)
+    probe, metrics["unfamiliar_rate"] = _with_familiar(probe, features, parts)
+    if not probe.familiar:
+        notes.append(
+            f"With under {_FEWEST_ROWS} rows or {_FEWEST_IMAGES} images to calibrate on, the probe "
+            "cannot tell when an input is unfamiliar."
+        )
 
+    responses = [response.text for response in features.responses.values()]
+    training["habitual_styles"] = habitual_styles(responses, Lexicon(manifest.synonyms))
     training |= {"benchmark": manifest.benchmark, "extraction": manifest.settings, "C": float(C)}
     for prefix, rows in (("", fit), ("calibration_", parts.calibration), ("held_out_", parts.test)):
         training[f"{prefix}rows"] = int(rows.sum())
@@ -150,6 +164,17 @@ def train(
 def scored_rows(probe: Probe, rows: Rows) -> Sample:
     scores = np.asarray(logits(probe, rows.allocations, token_statistics(rows)), float)
     return Sample(scores, rows.labels, rows.image_ids)
+
+
+def _with_familiar(probe: Probe, rows: Rows, parts: Parts) -> tuple[Probe, float | None]:
+    """The probe with where its training rows lay, and the share of test rows far from them."""
+    images = np.unique(rows.image_ids[parts.calibration])
+    if parts.calibration.sum() < _FEWEST_ROWS or len(images) < _FEWEST_IMAGES:
+        return probe, None
+    residuals = np.asarray(role_break(ilr(rows.allocations, probe.eps), probe.role))
+    familiar = fit_familiar(residuals[parts.fit], residuals[parts.calibration])
+    share = float(np.mean(np.asarray(is_unfamiliar(familiar, residuals[parts.test]))))
+    return dataclasses.replace(probe, familiar=familiar), share
 
 
 def _calibrated(

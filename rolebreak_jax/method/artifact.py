@@ -25,6 +25,7 @@ from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.method import orbax_files
 from rolebreak_jax.method.calibration import Calibration
 from rolebreak_jax.method.checks import check_settings
+from rolebreak_jax.method.familiarity import Familiar
 from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.probe import STATISTICS, Plus, Probe
 from rolebreak_jax.method.role import Role
@@ -32,7 +33,7 @@ from rolebreak_jax.method.role import Role
 FORMAT = "rolebreak-probe"
 FORMAT_VERSION = 1
 _INDEX = "probe.json"
-_PARTS = ("calibration", "linear", "plus", "role")
+_PARTS = ("calibration", "familiar", "linear", "plus", "role")
 _CHECKPOINT_NAME = re.compile(r"checkpoint-[0-9a-f]{8}")
 
 
@@ -47,6 +48,8 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         parts["plus"] = vars(probe.plus.role) | {"weights": probe.plus.weights}
     if probe.calibration:
         parts["calibration"] = vars(probe.calibration)
+    if probe.familiar:
+        parts["familiar"] = vars(probe.familiar)
     parts = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), parts)
     try:
         _assemble(parts, probe.eps, probe.info)
@@ -187,13 +190,24 @@ def _assemble(parts: dict[str, Any], eps: float, info: ProbeInfo | None) -> Prob
         raise ValueError(f"its token statistics are not {len(STATISTICS)}")
     if calibration and (any(a.shape for a in calibration.values()) or calibration["slope"] <= 0):
         raise ValueError("its calibration is not three numbers with a positive slope")
+    familiar = Familiar(**parts["familiar"]) if "familiar" in parts else None
+    if familiar and not _is_sound(familiar, weights.shape):
+        raise ValueError("its description of the training rows does not fit its weights")
     probe = Probe(
         role=Role(mean, std),
         weights=weights,
         bias=bias,
         plus=Plus(Role(plus["mean"], plus["std"]), plus["weights"]) if plus else None,
         calibration=Calibration(**calibration) if calibration else None,
+        familiar=familiar,
         eps=eps,
         info=info,
     )
     return jax.tree.map(jnp.asarray, probe)
+
+
+def _is_sound(familiar: Familiar, shape: tuple[int, ...]) -> bool:
+    count = familiar.variances.size
+    expected = [shape, (count, *shape), (count,), (), ()]
+    shapes = [array.shape for array in vars(familiar).values()]
+    return shapes == expected and bool((familiar.variances > 0).all() and familiar.noise > 0)

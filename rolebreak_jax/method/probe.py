@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from rolebreak_jax.method import checks
 from rolebreak_jax.method.buckets import in_bucket
 from rolebreak_jax.method.calibration import Calibration
+from rolebreak_jax.method.familiarity import Familiar
 from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.logistic import MAX_ITERATIONS, fit_logistic
 from rolebreak_jax.method.role import EPS, Role, fit_role, ilr, role_break
@@ -41,6 +42,7 @@ class Probe:
     bias: jax.Array  # []
     plus: Plus | None = None
     calibration: Calibration | None = None
+    familiar: Familiar | None = None
     eps: float = dataclasses.field(default=EPS, metadata={"static": True})
     info: ProbeInfo | None = dataclasses.field(default=None, metadata={"static": True})
 

@@ -51,7 +51,7 @@ def remarks(detection: "Detection") -> list[str]:
         lines.append(f"Denied, and so not scored: {', '.join(names[:_DENIALS_NAMED])}{more}")
     if any(span.unfamiliar is None for span in detection.spans):
         lines.append(
-            "This probe cannot tell when an input is unfamiliar. One that `rolebreak train` makes "
-            "now can."
+            "This probe cannot tell when an input is unfamiliar: it holds no record of where its "
+            "training rows lay."
         )
     return [*lines, detection.notice] if detection.notice else lines

@@ -62,6 +62,8 @@ def show_probe(probe: "Probe", path: str) -> None:
         say(f"  AUROC {metrics['auroc']:.3f}, AUPRC {metrics['auprc']:.3f}")
     if "calibration" in metrics:
         _show_calibration(metrics["calibration"])
+    if (share := metrics.get("unfamiliar_rate")) is not None:
+        say(f"  Marks {share:.1%} of all rows as unfamiliar")
     for note in training["notes"]:
         say(("Note: ", "bold"), note)
 
