@@ -1,7 +1,6 @@
 """No rewording that keeps the meaning changes a probability."""
 
 import copy
-import dataclasses
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from rolebreak_jax.detection.own_form import OwnForm
 from rolebreak_jax.detection.rewording import habitual_styles
 from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.extraction.units import token_range
+from rolebreak_jax.method import ProbeInfo
 
 QUESTION = "Is there a truck in the image?"
 CAPTIONS = ["A dog sits beside a bicycle.", "Two boats and a bird. A red car is on the left."]
@@ -83,7 +83,25 @@ def image(case_images):
     return case_images / "a.png"
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=100)
+def probe_info(**training):
+    return ProbeInfo(model={}, prompt={}, unit="", scored_token="last", eps=0, training=training)
+
+
+INFO = probe_info(extraction={"answer_instruction": ANSWER_INSTRUCTION})
+FORMS = {unit: OwnForm(INFO, unit) for unit in ("answer", "mention")}
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=500)
+@given(exchange=exchanges())
+def test_no_rewording_changes_what_the_model_reads(exchange):
+    prompt, response, other_prompt, other_response = exchange
+    form = FORMS["mention" if response in CAPTIONS else "answer"]
+    assert form.prompt(other_prompt) == form.prompt(prompt)
+    # What follows an answer cannot move its score.
+    assert form.given(other_response, other_prompt).edited.text.startswith(response)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=40)
 @given(exchange=exchanges())
 def test_no_rewording_changes_a_probability(scenes, probes, image, exchange):
     prompt, response, other_prompt, other_response = exchange
@@ -133,11 +151,11 @@ def test_lines_are_joined_within_a_sentence_but_not_within_a_list(text, plain):
     assert OwnForm(None, "mention").given(text, CAPTION_PROMPT).edited.text == plain
 
 
-def test_a_style_that_the_model_usually_writes_is_the_probes_own_form(probes):
+def test_a_style_that_the_model_usually_writes_is_the_probes_own_form():
     captions = ["a **dog** on grass.", "a cat.", "a bus.", "A  car.", "a **kite**."]
     habits = habitual_styles(captions, Lexicon(None))
     assert habits == ["markdown", "case"]
-    info = dataclasses.replace(probes["coco"].info, training={"habitual_styles": habits})
+    info = probe_info(habitual_styles=habits)
     wording = OwnForm(info, "mention").given("<s> a  **dog**</s>", CAPTION_PROMPT)
     assert wording.edited.text == "a **dog**"
 
