@@ -3,7 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint
+.PHONY: detect demo test quick lint
+
+# `make detect IMAGE=photo.jpg` scores a photograph of your own.
+SAMPLE := runs/coffee.png
+
+detect: $(VENV)/.product $(if $(IMAGE),,$(SAMPLE))
+	$(BIN)/rolebreak detect --image="$(or $(IMAGE),$(SAMPLE))" --html=runs/detection.html
+	@echo "The reasons for each score are in runs/detection.html."
+
+# A photograph by Rachel Michetti (CC0), which ships with scikit-image.
+$(SAMPLE): | $(VENV)/.product
+	$(BIN)/pip install --quiet scikit-image
+	mkdir -p runs
+	$(BIN)/python -c 'from skimage import data, io; io.imsave("$@", data.coffee())'
 
 demo: $(VENV)/.product
 	$(BIN)/rolebreak demo --workdir=runs/demo

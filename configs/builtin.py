@@ -13,8 +13,7 @@ from rolebreak_jax.errors import RoleBreakError
 _SETTINGS: dict[str, dict[str, object]] = {
     # The model answers in one word without being told to.
     "builtin_pope": {"benchmark": "pope", "num_images": 500, "answer_instruction": ""},
-    # Its captions are far shorter than this, and spare cache slots cost time.
-    "builtin_coco": {"benchmark": "coco", "max_new_tokens": 64},
+    "builtin_coco": {"benchmark": "coco"},
 }
 
 

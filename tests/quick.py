@@ -12,10 +12,11 @@ from pathlib import Path
 
 import pytest
 
-_MODEL_FIXTURES = {"checkpoint", "model", "scenes"}
-# The first two build models. The others fit every baseline, or run every analysis.
+_MODEL_FIXTURES = {"checkpoint", "hub", "model", "scenes"}
+# The first three build models. The others fit every baseline, or run every analysis.
 _SLOW_PATHS = (
     "models",
+    "builtin/training/test_training.py",
     "demo/test_training.py",
     "analysis/test_analyze.py",
     "experiments/test_evaluate.py",

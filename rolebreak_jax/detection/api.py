@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.prompts import CAPTION_PROMPT
+from rolebreak_jax.detection.default_probe import default_probe
 from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.reading import force_turns, given_reply, judge, written_reply
 from rolebreak_jax.detection.results import Detection, ScoredSpan
@@ -71,7 +72,7 @@ def stream(
     Returns:
       An iterator of scored spans, whose `result()` is the whole detection.
     """
-    scorer = Scorer(model, _chosen_probe(model, probe, prompt), unit, threshold, raw)
+    scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
     request = _request(model, scorer, image, prompt)
     watch = Watch(model, scorer, [request], max_new_tokens, retries, plausibility=plausibility)
     return Stream(model, scorer, watch)
@@ -118,7 +119,7 @@ def detect(
         ).result()
     if retries:
         raise RoleBreakError("Retries apply to a response that the model writes, not a given one.")
-    scorer = Scorer(model, _chosen_probe(model, probe, prompt), unit, threshold, raw)
+    scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
     evidence, asked = _request(model, scorer, image, prompt)
     if isinstance(response, str):
         reply = given_reply(model, evidence, asked, scorer.form.given(response, prompt))
@@ -128,12 +129,6 @@ def detect(
         wording = scorer.form.written(trace.text, asked.question)
         reply = written_reply(model, scorer, evidence, asked, wording, trace)
     return judge(model, scorer, [reply])[0]
-
-
-def _chosen_probe(model: Model, probe: Probe | None, prompt: str) -> Probe:
-    if probe is None:
-        raise RoleBreakError("Give a probe that was trained for this model.")
-    return probe
 
 
 def _request(model: Model, scorer: Scorer, image: ImageLike | None, prompt: str) -> Request:

@@ -205,7 +205,9 @@ class Decoding:
 
 def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
     """Returns the greatest possible length of the prompt and its response together, in tokens."""
-    return min(len(turn.prompt.ids) + max_new_tokens, model.family.decoder_config.context_length)
+    family = model.family
+    new_tokens = min(max_new_tokens, family.most_new_tokens or max_new_tokens)
+    return min(len(turn.prompt.ids) + new_tokens, family.decoder_config.context_length)
 
 
 def decode(

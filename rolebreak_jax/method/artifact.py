@@ -124,7 +124,7 @@ def _replaceable_checkpoint(folder: epath.Path) -> str | None:
 
 def load_probe(path: storage.PathLike) -> Probe:
     """Reads a folder that `save_probe` or `rolebreak train` wrote, on any devices."""
-    folder = storage.as_path(path)
+    folder = storage.as_path(storage.own_or_shipped(path))
     index = _read_index(folder)
     try:
         info = None if index["info"] is None else ProbeInfo(**index["info"])

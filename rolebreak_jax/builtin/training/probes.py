@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rolebreak_jax import pipeline, storage
-from rolebreak_jax.builtin.probes import ANSWERS, CAPTIONS
 from rolebreak_jax.configs import builtin
 from rolebreak_jax.data.benchmarks.coco import Photograph, shuffled
+from rolebreak_jax.detection.default_probe import ANSWERS, CAPTIONS
 from rolebreak_jax.method import save_probe
 
 _SHARE_HELD_BACK = 0.2
@@ -33,7 +33,7 @@ def train_probes(
     for benchmark, name in (("coco", CAPTIONS), ("pope", ANSWERS)):
         config = builtin.get_config(f"builtin_{benchmark}")
         config.update(model=str(model), images=images, annotations=(str(annotations),), channels=())
-        config.update(num_images=len(photographs), workdir=str(workdir / benchmark))
+        config.workdir = str(workdir / benchmark)
         pipeline.extract(config)
         save_probe(model / name, pipeline.train(config))
 

@@ -65,6 +65,8 @@ class Builtin(Family):
     name = "builtin"
     defaults: ClassVar = {"system_prompt": SYSTEM_PROMPT}
     notice = "This is a small model that knows only COCO's 80 kinds of object."
+    # No response that it learnt is this long, and each spare cache slot costs time and memory.
+    most_new_tokens = 64
 
     @classmethod
     def read_config(cls, fields: dict[str, Any]) -> BuiltinConfig:

@@ -62,6 +62,7 @@ class Family(abc.ABC):
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
     fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
     notice: ClassVar[str] = ""  # A line about the model's limits, shown with its results.
+    most_new_tokens: ClassVar[int | None] = None  # Generation stops here, whatever is asked for.
     cell_count: int = 0
 
     def __init__(self, folder: Path, config: Any, options: dict[str, Any]):

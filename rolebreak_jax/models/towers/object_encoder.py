@@ -54,4 +54,6 @@ class ObjectEncoder(nnx.Module):
 
     def __call__(self, pixels: jax.Array) -> jax.Array:
         """[B, 3, height, width] -> [B, 1 + cells, 1, D]."""
-        return self.projector(self.head.describe(self.tower(pixels)))[:, :, None]
+        # One image at a time stays in a CPU's cache, and the memory does not grow with the batch.
+        described = jax.lax.map(lambda one: self.head.describe(self.tower(one[None]))[0], pixels)
+        return self.projector(described)[:, :, None]

@@ -1,4 +1,4 @@
-"""Chooses between the photograph model's two probes."""
+"""Chooses between the two probes that come with the photograph model."""
 
 import functools
 from pathlib import Path
