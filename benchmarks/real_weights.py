@@ -25,6 +25,7 @@ MODEL = flags.DEFINE_string(
 ANNOTATIONS = flags.DEFINE_list("annotations", None, "POPE's three files.", required=True)
 INSTANCES = flags.DEFINE_string("instances", None, "COCO instances of its images.", required=True)
 OUTPUT = flags.DEFINE_string("output", "runs/real_weights", "The folder for everything.")
+LIMIT = flags.DEFINE_integer("limit", 500, "Use only the first so many images.")
 STEPS = flags.DEFINE_list(
     "steps", ["parity", "extract", "train", "evaluate", "analyze"], "Which parts to run."
 )
@@ -100,6 +101,7 @@ def main(_: Sequence[str]) -> None:
         f"--annotations={','.join(ANNOTATIONS.value)}",
         f"--contexts={output / 'contexts.json'}",
         "--channels=head_outputs",
+        f"--limit={LIMIT.value}",
     ]
     for step in STEPS.value:
         with clock() as taken:
