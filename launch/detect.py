@@ -1,6 +1,8 @@
 """Flags the hallucinated parts of a response: a given one, or one that the model writes now."""
 
+import functools
 import json
+import os
 from collections.abc import Sequence
 
 from absl import flags
@@ -19,7 +21,7 @@ def define_flags() -> None:
     names = ("max_new_tokens", "batch_size", "images", "columns", "plausibility")
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
-    settings.flag("probe", str, None, "A probe's folder, such as WORKDIR/probe.")
+    settings.flag("probe", str, None, "A probe's folder. The builtin model brings its own.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
     settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
     settings.flag(
@@ -34,9 +36,20 @@ def define_flags() -> None:
 
 def main(_: Sequence[str]) -> None:
     from rolebreak_jax.detection import api, batch_output, scoring
-    from rolebreak_jax.method import load_probe
+    from rolebreak_jax.detection.default_probe import default_probe
+    from rolebreak_jax.method import Probe, load_probe
 
-    config, probe = settings.read("model"), load_probe(settings.required_flag("probe"))
+    @functools.cache
+    def scorer_of(probe: Probe) -> scoring.Scorer:
+        return scoring.Scorer(model, probe, **rule)
+
+    def scorer_for(prompt: str) -> scoring.Scorer:
+        return scorer_of(probe or default_probe(model, prompt))
+
+    config, probe = settings.read(), load_probe(FLAGS.probe) if FLAGS.probe else None
+    config.model = config.model or "builtin"
+    if config.model != "builtin" and not os.path.isdir(config.model):
+        settings.required_flag("probe")  # Before a large model is downloaded for nothing.
     options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}
     options["plausibility"] = config.plausibility
     rule = {"unit": FLAGS.unit, "threshold": FLAGS.threshold, "raw": FLAGS.raw}
@@ -48,9 +61,12 @@ def main(_: Sequence[str]) -> None:
         for sentence in requests.notes:
             progress.note(sentence)
         model = pipeline.open_model(config, probe, unroll=requests.to_generate >= _WORTH_UNROLLING)
-        scorer = scoring.Scorer(model, probe, **rule)
+        if model.family.notice:
+            progress.note(model.family.notice)
         options["batch_size"] = config.batch_size
-        batch_output.write_detections(model, lambda _: scorer, requests, FLAGS.output, **options)
+        batch_output.write_detections(
+            model, lambda row: scorer_for(row.prompt), requests, FLAGS.output, **options
+        )
         return
     if clash := list(filter(settings.given, ("output", "columns"))):
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
@@ -71,7 +87,7 @@ def main(_: Sequence[str]) -> None:
     if FLAGS.html:
         from rolebreak_jax.report.detection_page import write_detection_page
 
-        scorer = scoring.Scorer(model, probe, **rule)
+        scorer = scorer_for(FLAGS.prompt)
         explanations = [scorer.explain(detection.trace, span) for span in detection.spans]
         write_detection_page(FLAGS.html, detection, explanations, evidence)
 
