@@ -70,8 +70,7 @@ def _image_tokens(features: Any, trained: dict[str, Any], cells_across: int) -> 
         )
 
     summary, patches = standardised(features[:1]), standardised(features[1:])
-    hidden = (linear("head.patch", patches) + linear("head.context", summary)).relu()
-    cells = by_cell(linear("head.local", hidden))
+    cells = by_cell(linear("head.local", patches))
     odds = torch.cat([linear("head.whole", summary) + cells.amax(0), cells])
     pooled = standardised(torch.cat([features[:1], by_cell(features[1:])]))
     return linear("projector", torch.cat([odds.sigmoid(), pooled / pooled.shape[1] ** 0.5], 1))

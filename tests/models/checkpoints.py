@@ -232,12 +232,11 @@ def write_frozen_parts(folder, seed=0):
 
 
 def write_builtin(folder, seed=0):
-    sizes = {"image_size": 56, "cells_across": 2, "head_width": 24, "lora_rank": 3}
+    sizes = {"image_size": 56, "cells_across": 2, "lora_rank": 3}
     fields = {"model_type": "builtin", "objects": ["cat", "dog", "bus"], "lora_scale": 0.7}
     config = fields | sizes | write_frozen_parts(folder, seed)
     (folder / "config.json").write_text(json.dumps(config))
-    shapes = {"head.context.weight": (24, 32)}
-    layers = {"head.patch": (24, 32), "head.local": (3, 24), "head.whole": (3, 32)}
+    shapes, layers = {}, {"head.local": (3, 32), "head.whole": (3, 32)}
     for name, shape in (layers | {"projector": (48, 35)}).items():
         shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
     matrices = {f"self_attn.{part}_proj": (48, 48) for part in "qkvo"}

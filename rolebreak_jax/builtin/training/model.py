@@ -42,10 +42,9 @@ class Recipe:
     decoder: str = "distilbert/distilgpt2@2290a62682d06624634c1f46a6ad5be0f47f38aa"
     image_size: int = 224
     cells_across: int = 4
-    head_width: int = 512
     lora_rank: int = 32
     lora_scale: float = 2.0
-    head: Stage = Stage(name="object head", steps=1000, batch_size=32, learning_rate=3e-3)
+    head: Stage = Stage(name="object head", steps=600, batch_size=32, learning_rate=3e-3)
     adapter: Stage = Stage(name="adapter", steps=1200, batch_size=5, learning_rate=3e-3)
     dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
     seed: int = 0
@@ -67,7 +66,7 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
     labels = [object_head.cell_labels(p, objects, recipe.cells_across) for p in photographs]
     *_, head = fit(
         object_head.head_loss,
-        object_head.first_head(encoder.head, rng),
+        object_head.first_head(encoder.head),
         None,
         object_head.head_rows(features, labels, recipe.seed),
         recipe.head,
@@ -111,7 +110,7 @@ def _start(
     elif workdir.is_file() or any(workdir.glob("*")):
         raise RoleBreakError(f"{workdir} holds other files. Choose a new --workdir.")
     storage.write_json(workdir / "recipe.json", record)
-    sizes = ("image_size", "cells_across", "head_width", "lora_rank", "lora_scale")
+    sizes = ("image_size", "cells_across", "lora_rank", "lora_scale")
     config = {"model_type": "builtin"} | {
         name: record[name] for name in ("tower", "decoder", *sizes)
     }

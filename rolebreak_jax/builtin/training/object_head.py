@@ -13,12 +13,14 @@ from rolebreak_jax import progress, storage
 from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.models.towers.object_encoder import ObjectHead
 from rolebreak_jax.models.towers.vision import DinoTower
-from rolebreak_jax.training.loop import initialised
 
 _IMAGES_PER_FILE = 256
 # Present objects count for more, so that the head's even odds lie near the point at which a
 # balanced question is best answered Yes.
 _WEIGHT_OF_PRESENT = 4.0
+# Without these L2 penalties the head learns its photographs by heart, and the decoder, which is
+# trained on the same ones, learns to trust it too much.
+_LOCAL_PENALTY, _WHOLE_PENALTY = 0.008, 0.15
 _LEAST_OVERLAP = 0.25  # A cell holds a box if they overlap by this share of the smaller of them.
 
 
@@ -56,9 +58,9 @@ def cell_labels(photograph: Photograph, objects: Sequence[str], cells_across: in
     return labels
 
 
-def first_head(head: ObjectHead, rng: np.random.Generator) -> ObjectHead:
+def first_head(head: ObjectHead) -> ObjectHead:
     """It starts by saying that every object is unlikely, as most are."""
-    head = initialised(head, rng)
+    head = jax.tree.map(lambda param: jnp.zeros(param.shape), head)
     assert head.local.bias is not None
     head.local.bias.set_value(head.local.bias.get_value() - 5)
     return head
@@ -78,4 +80,6 @@ def head_loss(head: ObjectHead, _: None, batch: tuple[jax.Array, jax.Array]) -> 
     features, labels = batch
     losses = optax.sigmoid_binary_cross_entropy(head(features.astype(jnp.float32)), labels)
     losses = (jnp.where(labels, _WEIGHT_OF_PRESENT, 1) * losses).sum(-1)
-    return losses[:, 0].mean() + losses[:, 1:].mean()
+    local, whole = (jnp.square(part.weight.get_value()).sum() for part in (head.local, head.whole))
+    penalty = _LOCAL_PENALTY * local + _WHOLE_PENALTY * whole
+    return losses[:, 0].mean() + losses[:, 1:].mean() + penalty

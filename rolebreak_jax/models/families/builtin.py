@@ -41,7 +41,6 @@ class BuiltinConfig:
     objects: list[str]  # The categories that the head scores.
     image_size: int  # Every photograph is squashed to a square of this side.
     cells_across: int
-    head_width: int
     lora_rank: int
     lora_scale: float
 

@@ -21,16 +21,14 @@ def pool_cells(patches: jax.Array, cells_across: int) -> jax.Array:
 class ObjectHead(nnx.Module):
     """Says which objects the whole image holds, and which each of its cells holds."""
 
-    def __init__(self, width: int, hidden: int, objects: int, cells_across: int):
-        self.patch, self.context = Linear(width, hidden), Linear(width, hidden, bias=False)
-        self.local, self.whole = Linear(hidden, objects), Linear(width, objects)
+    def __init__(self, width: int, objects: int, cells_across: int):
+        self.local, self.whole = Linear(width, objects), Linear(width, objects)
         self.cells_across = cells_across
 
     def __call__(self, features: jax.Array) -> jax.Array:
         """The tower's output [B, 1 + patches, D] -> log-odds [B, 1 + cells, objects]."""
         summary, patches = jnp.split(jax.nn.standardize(features), [1], 1)
-        hidden = jax.nn.relu(self.patch(patches) + self.context(summary))
-        cells = pool_cells(self.local(hidden), self.cells_across)
+        cells = pool_cells(self.local(patches), self.cells_across)
         return jnp.concatenate([self.whole(summary) + cells.max(1, keepdims=True), cells], 1)
 
     def describe(self, features: jax.Array) -> jax.Array:
@@ -49,7 +47,7 @@ class ObjectEncoder(nnx.Module):
     def __init__(self, config: Any):
         width, objects = config.vision_config.hidden_size, len(config.objects)
         self.tower = DinoTower(config.vision_config)
-        self.head = ObjectHead(width, config.head_width, objects, config.cells_across)
+        self.head = ObjectHead(width, objects, config.cells_across)
         self.projector = Linear(objects + width, config.text_config.hidden_size)
 
     def __call__(self, pixels: jax.Array) -> jax.Array:

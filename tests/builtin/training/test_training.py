@@ -38,7 +38,6 @@ def run(tmp_path_factory, adam):
         **write_frozen_parts(root),
         image_size=56,
         cells_across=2,
-        head_width=16,
         lora_rank=4,
         head=loop.Stage(name="head", steps=25, batch_size=8, learning_rate=1e-2),
         adapter=loop.Stage(name="adapter", steps=30, batch_size=2, learning_rate=1e-2),
