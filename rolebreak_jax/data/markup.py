@@ -55,7 +55,8 @@ CAPITAL_WORDS = frozenset(("TV", "SUV", "PC", "RV", "ATV"))
 
 
 def without_control_tokens(text: EditedText) -> EditedText:
-    """Removes image markers and control tokens, such as `<image>` and `</s>`."""
+    """Removes invisible characters, image markers and control tokens, such as `</s>`."""
+    text = text.sub(_INVISIBLE, "")
 
     def gap(found: re.Match[str]) -> str:
         """A token may be all that parts two words."""
@@ -82,9 +83,9 @@ def unwrapped(text: EditedText) -> EditedText:
 def with_plain_spacing(text: EditedText) -> EditedText:
     """Leaves one space between words, and keeps lines and paragraphs apart.
 
-    Invisible characters go, and an accent is joined to its letter.
+    An accent that was written apart is joined to its letter.
     """
-    text = text.sub(_INVISIBLE, "").sub(_ACCENTED, functools.partial(unicodedata.normalize, "NFC"))
+    text = text.sub(_ACCENTED, functools.partial(unicodedata.normalize, "NFC"))
     return text.strip().sub(_WHITE_SPACE, _plain_gap).sub(_SPACE_BEFORE_MARK, "")
 
 

@@ -37,6 +37,8 @@ _EARLIER_TURNS = re.compile(
 )
 _OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
 _LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
+_GAP = r"[\s*_`]*"
+_WORD_OR_MARK = re.compile(r"[^\W_]+|[^\w\s*`]")
 _LONE_CAPITALS = re.compile(r"(?<![A-Z]{2} )(?<![\"\u201c])\b[A-Z]{2,}\b(?! [A-Z]{2})")
 
 # A style is the model's habit if at least this share of its training responses have it.
@@ -109,9 +111,11 @@ def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
     for prompt in sorted(prompts, key=len, reverse=True):
         # A prompt of one bare word, such as "caption", may just as well begin a real response.
         if prompt and not prompt.isalnum():
-            words = r"\s*".join(map(re.escape, prompt.split()))
-            echo = re.match(rf"\s*(?:{markup.USER_LABEL})?\s*{words}", text.text, re.IGNORECASE)
-            if echo and not (echo[0][-1] + text.text[echo.end() :][:1] + " ")[:2].isalnum():
+            # The echo has the prompt's words and punctuation, in any spacing and emphasis.
+            words = _GAP.join(map(re.escape, _WORD_OR_MARK.findall(prompt)))
+            end = r"(?![^\W_])" if prompt[-1].isalnum() else ""
+            pattern = rf"(?:\s*{markup.USER_LABEL})?{_GAP}{words}{end}(?:[*_`]+(?=\s))?"
+            if words and (echo := re.match(pattern, text.text, re.IGNORECASE)):
                 return text.cut(echo.end()).sub(_LABEL_AFTER_ECHO, "")
     return text
 
