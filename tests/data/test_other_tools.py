@@ -215,6 +215,23 @@ def test_each_exchange_of_a_conversation_is_a_request(tmp_path):
     assert "without those before" in requests.notes[0]
 
 
+def test_an_unknown_speaker_is_refused(tmp_path):
+    def talk(speaker):
+        return [{"image": "a.png", "messages": [USER | {"role": speaker}, REPLY]}]
+
+    assert read(tmp_path, talk(" Human: ")) == [(7, ASKED, SAID)]
+    with pytest.raises(RoleBreakError, match="a turn by 'Alice'"):
+        read(tmp_path, talk("Alice"))
+
+
+def test_mmes_files_without_a_header(tmp_path):
+    assert read(tmp_path, f"a.png\t{ASKED}\tYes\t\n") == [(7, ASKED, "")]
+    with pytest.raises(RoleBreakError, match="--columns=response=answer"):
+        read(tmp_path, f"a.png\t{ASKED}\tYes\n")
+    with pytest.raises(RoleBreakError, match="line 2: the row has 1 values"):
+        read(tmp_path, f"a.png\t{ASKED}\tYes\tYes, and\nmore.\n")
+
+
 def test_a_row_with_several_images_fails_alone(tmp_path):
     rows = [{"images": names, "response": SAID} for names in (["a.png", "b.png"], ["a.png"])]
     first, second = Requests(write(tmp_path / "r", rows), prompt="Say.")

@@ -14,7 +14,8 @@ from rolebreak_jax.errors import RoleBreakError, reason
 
 _LINES_ABOVE_HEADER = 50
 _DELIMITERS = ",;\t|"
-_MME_COLUMNS = ("image", "question", "truth", "response")
+# MME's files by their width. Of three columns, the last may be the truth or a model's answer.
+_MME_COLUMNS = {3: ("image", "question", "answer"), 4: ("image", "question", "truth", "response")}
 
 # A row's place, for messages, and its cells.
 Cells = tuple[str, Sequence[Any]]
@@ -35,8 +36,8 @@ def text_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
             above, delimiter = max(scores, key=scores.__getitem__)
             rows = _split(itertools.islice(lines, above, None), delimiter, file, above)
             yield from _under_header(rows, named, f"text that contains {delimiter!r}")
-        elif first := next(filter(None, map(str.strip, start)), ""):
-            yield from _without_header(lines, first, file, named)
+        elif first := next(filter(str.strip, start), ""):
+            yield from _without_header(lines, first.strip(" \r\n"), file, named)
 
 
 def workbook_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
@@ -144,10 +145,10 @@ def _without_header(
         )
     cells = first.split("\t")
     if by_number:
-        names = []
-    elif len(cells) in (3, 4) and has_image_suffix(cells[0]) and as_boolean(cells[2]) is not None:
-        file.notes.add(f"It has no header, and was read as MME's: {', '.join(_MME_COLUMNS)}.")
-        names = list(_MME_COLUMNS)
+        names: list[str] = []
+    elif _is_mme(cells):
+        names = list(_MME_COLUMNS[len(cells)])
+        file.notes.add(f"It has no header, and was read as MME's: {', '.join(names)}.")
     elif len(cells) == 1 and (has_image_suffix(first) or first.isdigit()):
         names = ["image"]
     else:
@@ -160,6 +161,13 @@ def _without_header(
         if all(map(is_blank, row)):
             continue
         names = names or [str(number) for number in range(1, len(row) + 1)]
-        if not all(map(is_blank, row[len(names) :])):
-            raise RoleBreakError(f"{origin}: the row has more values than the first row.")
+        if len(row) < len(names) or not all(map(is_blank, row[len(names) :])):
+            raise RoleBreakError(
+                f"{origin}: the row has {len(row)} values, but the first row has {len(names)}."
+            )
         yield Record(dict(zip(names, row, strict=False)), origin)
+
+
+def _is_mme(cells: Sequence[str]) -> bool:
+    is_yes_or_no = [as_boolean(cell) is not None for cell in cells[1:3]]
+    return len(cells) <= 4 and has_image_suffix(cells[0]) and is_yes_or_no == [False, True]

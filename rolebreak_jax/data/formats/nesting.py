@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.data.formats.names import CONVERSATIONS, RESPONSE_RANKS, USUAL
 from rolebreak_jax.data.formats.records import Record, column_name
 
 _SPEAKERS = {
     **dict.fromkeys(("user", "human"), "user"),
     **dict.fromkeys(("assistant", "gpt", "model", "bot"), "assistant"),
+    **dict.fromkeys(("system", "developer", "tool", "function", "functioncall", "observation"), ""),
 }
 _DEEPEST, _MOST_ITEMS = 7, 4  # How far into nested values the dotted names reach.
 _LISTS_OF_ONE = frozenset((*USUAL["image"], *USUAL["response"]))
@@ -27,14 +29,21 @@ def flatten(record: Record) -> list[Record]:
     if not any(isinstance(value, dict | list) for value in record.fields.values()):
         return [record]
     fields: dict[str, Any] = {}
-    talks: dict[str, list[dict[str, Any]]] = {}
+    conversations = {}
     for column, value in record.fields.items():
         for name, inner in _walk(column, value, _DEEPEST):
             if _is_conversation(inner):
-                talks[name] = _exchanges(inner)
+                conversations[name] = inner
             else:
                 fields.setdefault(name, _single(inner) if name in _LISTS_OF_ONE else inner)
     own_turn = any(isinstance(fields.get(name), str) for name in _OWN_TURN)
+    for name in () if own_turn else conversations.keys() & CONVERSATIONS:
+        if unknown := [turn for turn in conversations[name] if _speaker(turn) is None]:
+            raise record.error(
+                f"{name!r} has a turn by {quoted(unknown[0].get('role') or unknown[0].get('from'))}"
+                ". Call the speakers 'user' and 'assistant'."
+            )
+    talks = {name: _exchanges(turns) for name, turns in conversations.items()}
     main = None if own_turn else next((name for name in CONVERSATIONS if talks.get(name)), None)
     records = []
     for index in range(len(talks[main]) if main else 1):
@@ -74,12 +83,16 @@ def _is_conversation(value: Any) -> bool:
     )
 
 
+def _speaker(turn: dict[str, Any]) -> str | None:
+    """Gives "user" or "assistant", "" for a turn that is not read, or None if it is unknown."""
+    return _SPEAKERS.get(re.sub("[^a-z]", "", str(turn.get("role") or turn.get("from")).lower()))
+
+
 def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each question with its reply, and the images last shown. System and tool turns are unread."""
     exchanges: list[dict[str, Any]] = []
     for turn in turns:
-        speaker = _SPEAKERS.get(str(turn.get("role") or turn.get("from")).lower())
-        if speaker is None:
+        if not (speaker := _speaker(turn)):
             continue
         texts, images = _parts(turn)
         if not exchanges or (speaker == "user" and "assistant" in exchanges[-1]):
