@@ -80,7 +80,7 @@ def load_features(
     shards = [store.read_shard(index, names) for index in _present_shards(store, allow_partial)]
     sizes = [len(shard.columns["labels"]) for shard in shards]
     listed = [labels] if isinstance(labels, str | os.PathLike) else labels or ()
-    paths = [path for path in map(os.fspath, listed) if path]
+    paths = [os.fspath(path) for path in listed if path]
 
     matches = _served_examples(store, shards) if paths or manifest.has_selection else None
     if matches and paths:

@@ -41,11 +41,11 @@ def correct(
     """
     index = _Index([example for example, _ in matches], manifest)
     given: dict[str, Example] = {}
-    for label in _read(paths, manifest, index):
-        for example in index.find(label):
-            if _labels(first := given.setdefault(example.id, label)) != _labels(label):
+    for row in _read(paths, manifest, index):
+        for example in index.find(row):
+            if _labels(first := given.setdefault(example.id, row)) != _labels(row):
                 raise RoleBreakError(
-                    f"{label.origin}: {first.origin} has another label for {quoted(example.id)}."
+                    f"{row.origin}: {first.origin} has another label for {quoted(example.id)}."
                 )
     if not given:
         raise RoleBreakError(
@@ -63,8 +63,8 @@ def correct(
                 "extract` with this file in the same workdir, which computes only what is new."
             )
         changed += _labels(label) != _labels(example)
-        new = {"truth": label.truth, "objects": label.objects, "spans": label.spans}
-        corrected.append((dataclasses.replace(example, **new), stored))
+        new = dataclasses.replace(example, truth=label.truth, objects=label.objects)
+        corrected.append((dataclasses.replace(new, spans=label.spans), stored))
     content = json.dumps([[example.id, _labels(example)] for example, _ in corrected])
     return corrected, {
         "files": sorted(storage.as_path(path).name for path in paths),
