@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 # A fit has converged when the norm of its gradient, in whitened coordinates, is below this.
-TOLERANCE = 3e-3
+TOLERANCE = 2e-3
 _MEMORY = 12
 _LINE_SEARCH_STEPS = 30
 _WHITENED_DIRECTIONS = 256
