@@ -19,9 +19,13 @@ from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.method.buckets import bucket_rows
 
-_LARGEST_BATCH = 32
+# On a CPU, XLA multiplies a matrix by one vector on one core, but by two vectors on all the cores
+# and with little more work. A lone fit is therefore run beside a copy of itself.
+_SMALLEST_BATCH, _LARGEST_BATCH = 2, 32
 # Inputs narrower than the limit are widened to a multiple of the step, to share compilations.
 _WIDTH_STEP, _WIDTH_LIMIT = 128, 1024
+_ROWS_A_READ = 1024
+_ALIGNMENT = 64  # In bytes. On a CPU, JAX uses an array with this alignment without copying it.
 
 # A pure function from inputs [N, width], labels [N], a mask [N] and C to a pytree of arrays. The
 # inputs may end with added columns of zeros.
@@ -73,7 +77,7 @@ def _arrays(data: Dataset, batches: Sequence[_Batch]) -> tuple[np.ndarray, ...]:
     Spare rows repeat real ones and are in no mask. Spare fits repeat real ones and are ignored.
     """
     height = len(bucket_rows(max(len(batch.rows) for batch in batches))[0])
-    count = max(len(batch.fits) for batch in batches)
+    count = max(_SMALLEST_BATCH, *(len(batch.fits) for batch in batches))
     rows = np.stack([np.resize(batch.rows, height) for batch in batches])
     masks = np.zeros((len(batches), count, height), bool)
     strengths = np.zeros((len(batches), count), np.float32)
@@ -86,11 +90,15 @@ def _arrays(data: Dataset, batches: Sequence[_Batch]) -> tuple[np.ndarray, ...]:
 
 
 def read_widened(data: Dataset, rows: np.ndarray) -> np.ndarray:
-    """These rows' inputs as a sweep's fits see them: narrow ones end with columns of zeros."""
-    inputs = data.read(rows)
-    if data.width >= _WIDTH_LIMIT:
-        return inputs
-    return np.pad(inputs.astype(np.float32), [(0, 0), (0, -data.width % _WIDTH_STEP)])
+    """These rows' inputs as the fits see them: in float32, and if narrow, padded with zeros."""
+    width = data.width + (-data.width % _WIDTH_STEP if data.width < _WIDTH_LIMIT else 0)
+    size = 4 * len(rows) * width
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    inputs = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(np.float32).reshape(-1, width)
+    for start in range(0, len(rows), _ROWS_A_READ):
+        block = slice(start, start + _ROWS_A_READ)
+        inputs[block, : data.width] = data.read(rows[block])
+    return inputs
 
 
 def in_groups(items: Sequence[Any], size: int) -> list[list[Any]]:
