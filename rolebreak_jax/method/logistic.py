@@ -64,6 +64,7 @@ def fit_logistic(
     centred, offset = features - centre, scaler.mean - centre
     # The search starts from the base rate, in variables that L-BFGS finds easy.
     base_rate = jax.scipy.special.logit(jnp.mean(labels, where=mask, dtype=scale.dtype))
+    base_rate = jnp.where(jnp.isinf(base_rate), jnp.nan, base_rate)  # There is only one class.
     curvature = _ROW_CURVATURE * mask.sum()
     unwhiten = lbfgs.whitening(centred, curvature, C)
 

@@ -3,6 +3,7 @@ import re
 import runpy
 import sys
 
+import pytest
 from scipy.stats import norm
 
 import rolebreak_jax as rb
@@ -10,6 +11,7 @@ import rolebreak_jax as rb
 EXAMPLE = pathlib.Path(__file__).parents[2] / "examples" / "pure_functions.py"
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_head_that_it_planted(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(EXAMPLE), str(tmp_path / "probe")])
     runpy.run_path(str(EXAMPLE), run_name="__main__")

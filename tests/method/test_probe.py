@@ -62,6 +62,7 @@ def rounding_that_tells_the_label(shares):
 @pytest.mark.parametrize(
     "edit", [np.asarray, structural_zeros, constant_heads, rounding_that_tells_the_label]
 )
+@pytest.mark.slow
 def test_probabilities_equal_scikit_learns(edit):
     shares = edit(SHARES.copy())
     expected = reference.probabilities(shares[:400], LABELS[:400], shares)
@@ -76,6 +77,7 @@ def test_settings_reach_the_fit(eps, C):
     np.testing.assert_allclose(found, expected, atol=0.003)
 
 
+@pytest.mark.slow
 def test_more_features_than_rows():
     shares, labels = reference.correlated_allocations(300, layers=12, heads=14)
     expected = reference.probabilities(shares[:200], labels[:200], shares)
@@ -160,6 +162,7 @@ def test_bad_training_input_is_named(shares, labels, options, message):
         (SHARES, 2 * LABELS - 1),
     ],
 )
+@pytest.mark.slow
 def test_under_jit_bad_values_give_nan_and_never_a_plausible_probe(shares, labels):
     assert np.isnan(predict(jax.jit(fit_probe)(shares[:400], labels[:400]), SHARES)).all()
 
