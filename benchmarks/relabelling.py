@@ -57,7 +57,9 @@ LABEL_SHUFFLES: dict[str, Shuffle] = {
 def _centred_logs(features: Features) -> np.ndarray:
     """The logarithms of the shares less their mean over the rows and the sources, [N, heads, 4]."""
     logs = np.log(features.allocations.reshape(len(features), -1, 4) + EPS)
-    logs -= logs.mean(axis=0)
+    # Yes and No lie far apart, so scaling about their common mean would plant a large shift too.
+    for answer in np.unique(features.answers):
+        logs[features.answers == answer] -= logs[features.answers == answer].mean(axis=0)
     return logs - logs.mean(axis=-1, keepdims=True)
 
 
@@ -68,13 +70,13 @@ def _shifted(features: Features, shift: np.ndarray) -> Features:
     return dataclasses.replace(features, allocations=shares.astype(np.float32))
 
 
-def plant_pattern(features: Features, rng: np.random.Generator, size: float = 3.3) -> Features:
+def plant_pattern(features: Features, rng: np.random.Generator, size: float = 3.0) -> Features:
     """Makes the paper's findings true of shuffled labels.
 
     In the fifth of the heads that divide their attention most evenly, two sources rise and two fall
     on hallucinated tokens. These heads also get noise on every token, so that the classes overlap:
-    they lie at most `size` standard deviations apart. In all heads, hallucinated tokens stray a
-    tenth further from the mean.
+    they lie about `size` standard deviations apart, and the default allows an AUROC of about 0.98.
+    In all heads, hallucinated tokens stray a tenth further from the mean.
     """
     features = within_responses(features, rng)
     logs, labels = _centred_logs(features), features.labels[:, None, None]

@@ -63,7 +63,7 @@ def analyze(
     path = storage.as_path(workdir) / "analysis.json"
     settings: Section = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
     header = _header(features, settings, partial=bool(Store(workdir).absent_shards()))
-    results = _resume(path, header) | {"title": run_title(features)}
+    results: Section = _resume(path, header) | {"title": run_title(features)}
     study = Study(
         features=features,
         probes=results["probes"],

@@ -43,7 +43,7 @@ def deviations(study: Study) -> Section:
         columns = features.positions, features.labels, features.example_ids
         shuffled = rematched_pairs(*columns, draws=_SHUFFLES, seed=seed)
 
-    tests = {}
+    tests: Section = {}
     for name, trend in trends.items():
         flips = shuffles = reproducibility(*data, trend=trend, seed=seed)
         if shuffled is not None:
