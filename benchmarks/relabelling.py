@@ -71,7 +71,7 @@ def _shifted(features: Features, shift: np.ndarray) -> Features:
 
 
 def plant_pattern(features: Features, rng: np.random.Generator, size: float = 3.0) -> Features:
-    """Makes the paper's findings true of shuffled labels.
+    """Gives shuffled labels an effect like the one that the paper finds.
 
     In the fifth of the heads that divide their attention most evenly, two sources rise and two fall
     on hallucinated tokens. These heads also get noise on every token, so that the classes overlap:

@@ -1,6 +1,6 @@
 """How often each verdict of `analyze` holds on real features whose labels mean nothing.
 
-The part `planted` checks the other direction: that each verdict holds when its claim is true.
+The part `planted` checks the other direction: which verdicts hold when there is an effect.
 """
 
 import collections
