@@ -45,7 +45,7 @@ class Recipe:
     lora_rank: int = 32
     lora_scale: float = 2.0
     head: Stage = Stage(name="object head", steps=600, batch_size=32, learning_rate=3e-3)
-    adapter: Stage = Stage(name="adapter", steps=1200, batch_size=5, learning_rate=3e-3)
+    adapter: Stage = Stage(name="adapter", steps=900, batch_size=4, learning_rate=3e-3)
     dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
     seed: int = 0
 
@@ -115,7 +115,9 @@ def _start(
         name: record[name] for name in ("tower", "decoder", *sizes)
     }
     storage.write_json(workdir / "builtin" / "config.json", config | {"objects": objects})
-    return read_family(ModelFiles(workdir / "builtin"), {})
+    family = read_family(ModelFiles(workdir / "builtin"), {})
+    family.unroll()
+    return family
 
 
 def _frozen(family: Any, dtype: str) -> Any:

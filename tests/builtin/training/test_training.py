@@ -88,7 +88,7 @@ def test_the_probes_photographs_are_kept_from_the_model(run):
 
 def test_the_training_loss_and_gradient_are_those_of_the_merged_adapter(run):
     folder, (own, *_), *_ = run
-    trained = rb.load_model(folder)
+    trained = rb.load_model(folder, unroll=True)
     family, decoder, rng = trained.family, trained.network.decoder, np.random.default_rng(0)
     adapter = jax.tree.map(
         lambda a: rng.normal(0, 0.1, a.shape).astype(np.float32), lora.new_adapter(decoder, 3, rng)
@@ -104,9 +104,10 @@ def test_the_training_loss_and_gradient_are_those_of_the_merged_adapter(run):
 
     def merged(adapter):
         copy = jax.tree.map(lambda leaf: leaf, decoder)
-        for name, linear in lora._matrices(copy):
-            down, up = adapter[name]
-            linear.weight = linear.weight.replace(linear.weight.get_value() + 2.0 * up @ down)
+        for number, block in enumerate(copy.layers):
+            for name, linear in lora._matrices(block):
+                down, up = (factor[number] for factor in adapter[name])
+                linear.weight = linear.weight.replace(linear.weight.get_value() + 2.0 * up @ down)
         return dialogue_loss(copy, image, batch)
 
     ours, theirs = (jax.jit(jax.value_and_grad(loss))(adapter) for loss in (beside, merged))
