@@ -20,7 +20,7 @@ from rolebreak_jax.models.model import read_family
 from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.layers import MLP, Linear
 from rolebreak_jax.models.towers.vision import ClipTower
-from rolebreak_jax.training.dialogues import DialogueRow, dialogue_loss
+from rolebreak_jax.training.dialogues import DialogueRow, cross_entropy, dialogue_logits
 from rolebreak_jax.training.loop import Stage, fit, initialised
 
 TOWER = Stage(name="tower", steps=400, batch_size=64, learning_rate=6e-3)
@@ -65,7 +65,8 @@ def _patch_loss(trained: tuple[ClipTower, Linear], _: None, batch: batches.Patch
 
 def _dialogue_loss(trained: tuple[MLP, Decoder], tower: ClipTower, batch: DialogueRow) -> jax.Array:
     projector, decoder = trained
-    return dialogue_loss(decoder, projector(tower(**batch.inputs)[:, 1:]), batch)
+    image_tokens = projector(tower(**batch.inputs)[:, 1:])
+    return cross_entropy(dialogue_logits(decoder, image_tokens, batch), batch.targets)
 
 
 def _save(network: Network, family: Family) -> None:

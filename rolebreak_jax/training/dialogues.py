@@ -39,12 +39,17 @@ class DialogueRow:
     targets: Any  # [R]: the ids to predict there. NONE is padding.
 
 
-def dialogue_loss(decoder: Decoder, image_tokens: jax.Array, batch: DialogueRow) -> jax.Array:
-    """The mean cross-entropy of a batch's targets, given its image tokens [B, tokens, D]."""
+def dialogue_logits(decoder: Decoder, image_tokens: jax.Array, batch: DialogueRow) -> jax.Array:
+    """The logits [B, R, V] of a batch's targets, given its image tokens [B, tokens, D]."""
     evidence = image_tokens[:, :, None]
     hidden = decoder.extend(None, batch.tokens, evidence, batch.tree, batch.rows).hidden
-    losses = optax.softmax_cross_entropy_with_integer_labels(decoder.logits(hidden), batch.targets)
-    return losses.mean(where=batch.targets != NONE)
+    return decoder.logits(hidden)
+
+
+def cross_entropy(logits: jax.Array, targets: jax.Array) -> jax.Array:
+    """The mean over the targets that are not padding."""
+    losses = optax.softmax_cross_entropy_with_integer_labels(logits, targets)
+    return losses.mean(where=targets != NONE)
 
 
 @dataclasses.dataclass

@@ -15,6 +15,7 @@ import safetensors.numpy
 from rolebreak_jax import storage
 from rolebreak_jax.builtin.training import lora, object_head
 from rolebreak_jax.builtin.training.dialogues import Teacher
+from rolebreak_jax.builtin.training.repeats import repeat_penalty, tokens_to_avoid
 from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.data.formats.evidence import Images
 from rolebreak_jax.errors import RoleBreakError
@@ -27,7 +28,7 @@ from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.layers import Linear
 from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.models.towers.object_encoder import ObjectEncoder, ObjectHead
-from rolebreak_jax.training.dialogues import DialogueRow, Packer, dialogue_loss
+from rolebreak_jax.training.dialogues import DialogueRow, Packer, cross_entropy, dialogue_logits
 from rolebreak_jax.training.loop import Stage, fit
 
 _ROW_LENGTH, _TARGETS = 128, 56
@@ -46,6 +47,7 @@ class Recipe:
     lora_scale: float = 2.0
     head: Stage = Stage(name="object head", steps=600, batch_size=32, learning_rate=3e-3)
     adapter: Stage = Stage(name="adapter", steps=900, batch_size=4, learning_rate=3e-3)
+    repeat_weight: float = 8.0  # Of the penalty on repeats, in the last two thirds of the steps.
     dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
     seed: int = 0
 
@@ -80,14 +82,16 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
     ) -> jax.Array:
         projector, adapter = trained
         decoder = lora.adapted(frozen, adapter, recipe.lora_scale, vocabulary, recipe.dtype)
-        places = jnp.searchsorted(vocabulary, batch.targets)
-        batch = dataclasses.replace(batch, targets=jnp.where(batch.targets == NONE, NONE, places))
-        return dialogue_loss(decoder, projector(batch.inputs["described"]), batch)
+        logits = dialogue_logits(decoder, projector(batch.inputs["described"]), batch)
+        places = jnp.where(batch.targets == NONE, NONE, jnp.searchsorted(vocabulary, batch.targets))
+        penalty = repeat_penalty(logits, batch.inputs["avoid"], batch.targets)
+        return cross_entropy(logits, places) + recipe.repeat_weight * penalty
 
     vocabulary = _vocabulary(family, photographs)
     decoder = _frozen(family, "float32").decoder
     first = _first_projector(family, decoder), lora.new_adapter(decoder, recipe.lora_rank, rng)
     rows = _dialogue_rows(family, photographs, described, recipe.seed)
+    rows = _with_tokens_to_avoid(rows, vocabulary, recipe.adapter)
     snapshot = workdir / "adapter.safetensors"
     for projector, adapter in fit(loss, first, decoder, rows, recipe.adapter, snapshot):
         _save(family, head, projector, adapter)
@@ -170,6 +174,15 @@ def _dialogue_rows(
         for index in rng.sample(epoch, len(epoch)):
             evidence = Evidence(inputs={"described": described[index]}, cells=cells)
             yield packer.pack(evidence, teacher.dialogues(photographs[index], rng))
+
+
+def _with_tokens_to_avoid(
+    rows: Iterator[DialogueRow], vocabulary: np.ndarray, stage: Stage
+) -> Iterator[DialogueRow]:
+    """In the first third of the steps the model only learns to write, and avoids nothing."""
+    for count, row in enumerate(rows):
+        avoid = tokens_to_avoid(row, vocabulary) & (count // stage.batch_size >= stage.steps // 3)
+        yield dataclasses.replace(row, inputs=row.inputs | {"avoid": avoid})
 
 
 def _save(family: Family, head: ObjectHead, projector: Linear, adapter: lora.Adapter) -> None:

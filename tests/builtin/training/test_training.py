@@ -17,7 +17,7 @@ from rolebreak_jax.data.benchmarks.coco import read_photographs
 from rolebreak_jax.data.formats.evidence import Images
 from rolebreak_jax.demo.datasets import write_datasets
 from rolebreak_jax.training import loop
-from rolebreak_jax.training.dialogues import Packer, dialogue_loss
+from rolebreak_jax.training.dialogues import Packer, cross_entropy, dialogue_logits
 from tests.models.checkpoints import picture, write_frozen_parts
 
 
@@ -96,6 +96,9 @@ def test_the_training_loss_and_gradient_are_those_of_the_merged_adapter(run):
     dialogues = Teacher(own).dialogues(own[0], random.Random(0))
     row = Packer(family, 128, 56).pack(family.prepare(picture(0)), dialogues)
     batch, image = jax.tree.map(lambda a: a[None], row), rng.normal(size=(1, 5, 48))
+
+    def dialogue_loss(decoder, image, batch):
+        return cross_entropy(dialogue_logits(decoder, image, batch), batch.targets)
 
     def beside(adapter):
         return dialogue_loss(
