@@ -25,15 +25,15 @@ def hold_back(
 
 
 def train_probes(
-    model: Path, photographs: Sequence[Photograph], images: str, workdir: Path
+    model: Path, photographs: Sequence[Photograph], images: str, workdir: Path, dtype: str
 ) -> None:
     """Saves both probes in the model's folder. Their features and figures stay in `workdir`."""
     annotations = workdir / "held_back.json"
     storage.write_json(annotations, _as_coco(photographs))
-    for benchmark, name in (("coco", CAPTIONS), ("pope", ANSWERS)):
+    for benchmark, name in (("pope", ANSWERS), ("coco", CAPTIONS)):
         config = builtin.get_config(f"builtin_{benchmark}")
         config.update(model=str(model), images=images, annotations=(str(annotations),), channels=())
-        config.workdir = str(workdir / benchmark)
+        config.update(workdir=str(workdir / benchmark), dtype=dtype)
         pipeline.extract(config)
         save_probe(model / name, pipeline.train(config))
 
