@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The one exception that bad input raises, and helpers that keep its messages short."""
 
 import re
 from collections.abc import Iterable

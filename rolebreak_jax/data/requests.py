@@ -12,7 +12,7 @@ from PIL import Image
 from rolebreak_jax import locales
 from rolebreak_jax.data.formats import hub_datasets, records
 from rolebreak_jax.data.formats.evidence import Images, image_name
-from rolebreak_jax.data.formats.files import InputFile
+from rolebreak_jax.data.formats.files import InputFile, quoted
 from rolebreak_jax.data.formats.images import IMAGE_SUFFIXES, has_image_suffix, looks_like_image
 from rolebreak_jax.data.formats.rows import Row
 from rolebreak_jax.data.formats.table import Table
@@ -29,6 +29,8 @@ _OTHER_PICTURES = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
+    """One prompt about one image or passage, with the response to score if one is given."""
+
     id: str  # As the input gives it, so it may repeat.
     image_id: str  # The image's name, or a hash of the passage.
     prompt: str
@@ -89,6 +91,10 @@ class Requests:
         counts = collections.Counter(request.response is None for request in self)
         self._length, self.to_generate = counts.total(), counts[True]
         self.notes = describe(self._tables, ("image", "context", "prompt", "response", "truth"))
+        if not all(table.has("prompt") for table in self._tables):
+            self.notes.append(
+                f"Rows without a prompt get that of --prompt, {quoted(self._prompt)}."
+            )
         if self._tables and self.to_generate:
             self.notes.append(
                 f"{self.to_generate:,} of the {self._length:,} rows have no response, so the model "

@@ -17,7 +17,7 @@ from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
 
 _REQUESTS_PER_DEVICE = 64  # Held in memory at once, with their images at the model's size.
-_MOST_DECODING_THREADS = 8  # Each holds one image at its full size.
+_MOST_DECODING_THREADS = 4  # Each holds one image at its full size.
 
 Result = Detection | RoleBreakError
 # Gives the scorer for a request. It should give the same object for requests that share a probe.

@@ -86,6 +86,7 @@ def test_given_captions_are_scored_as_in_the_plain_file(detect_case):
     assert (status, column(lines, "text"), column(lines, "generated")) == (0, CAPTIONS, [False] * 2)
     assert column(lines, "spans") == column(plain, "spans")
     assert "image from 'image_id', response from 'caption'" in errors
+    assert f"get that of --prompt, {DESCRIBE!r}" in errors
     assert "2 given, 0 generated" in errors
 
 

@@ -172,8 +172,9 @@ def test_llama_factorys_predictions_name_no_image(tmp_path):
 def test_text_alone_is_a_prompt_only_if_it_reads_as_one(tmp_path):
     assert read(tmp_path, [LLAVA_QUESTION]) == [(7, ASKED, None)]
     captions = [{"file_name": "a.png", "text": SAID}]
-    with pytest.raises(RoleBreakError, match="--columns=response=text"):
-        read(tmp_path, captions)
+    for rows in (captions, [{"image": "a.png", "text": "Answer: Yes", "label": "no"}]):
+        with pytest.raises(RoleBreakError, match="--columns=response=text"):
+            read(tmp_path, rows)
     assert read(tmp_path, captions, columns=["response=text"]) == [(7, "Say.", SAID)]
     assert read(tmp_path, captions, columns=["prompt=text"]) == [(7, SAID, None)]
 

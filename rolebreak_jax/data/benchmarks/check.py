@@ -12,13 +12,20 @@ from rolebreak_jax.data.benchmarks.example import Benchmark, Example, Unit
 from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.errors import RoleBreakError
 
-# Up to the first number, every problem is listed. Past it, the cause is usually a wrong folder.
+# Up to 100 problems are all listed. More than that usually mean a wrong folder, so 20 will do.
 _MOST_LISTED = 100
 _LISTED_OF_MANY = 20
 
 
 def check_benchmark(benchmark: Benchmark) -> dict[str, Any]:
-    """Counts as JSON values. Raises one error for all the images or passages that are unusable."""
+    """Verifies a benchmark's images or passages, and counts its rows and labels.
+
+    Returns:
+      The counts as JSON values: in all, for each subset, and for each kind.
+
+    Raises:
+      RoleBreakError: One error that lists the images or passages that cannot be used.
+    """
     _check_evidence(benchmark)
     report = {"benchmark": benchmark.name, "unit": benchmark.unit}
     counts: dict[str, Any] = _counts(benchmark.examples, benchmark.unit)
@@ -39,8 +46,9 @@ def check_benchmark(benchmark: Benchmark) -> dict[str, Any]:
 def benchmark_digest(benchmark: Benchmark) -> str:
     """A hash of what determines the rows of a feature store.
 
-    Images count by name, so that a run can resume after a corrupt one is mended. Stores saved by
-    earlier releases hold this hash: what goes into it, and how, must not change.
+    It covers the images' names and not their pixels, so that a run can resume after a corrupt
+    image is mended. Stores saved by earlier releases hold this hash: what goes into it, and how,
+    must not change.
     """
     lexicon = Lexicon(benchmark.synonyms).text if benchmark.unit == "mention" else None
     parts: list[object] = [[benchmark.name, benchmark.unit, lexicon]]
@@ -89,7 +97,7 @@ def _check_evidence(benchmark: Benchmark) -> None:
             return f"{error} ({origins[name]})"
         return None
 
-    # Pillow decodes without the interpreter's lock.
+    # Threads help here, because Pillow releases the interpreter's lock while it decodes.
     with concurrent.futures.ThreadPoolExecutor() as pool:
         problems = list(filter(None, pool.map(problem, origins)))
     if not problems:

@@ -1,4 +1,4 @@
-"""What every benchmark reader yields."""
+"""The examples and the benchmark that every benchmark's reader gives."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ class Example:
 
     id: str  # Unique within its benchmark, across subsets.
     image_id: str  # The image's name. Splits and prefix sharing group by it.
-    prompt: str  # Complete: any answer instruction is already there.
+    prompt: str  # As the model is asked it, with any answer instruction.
     origin: str  # File and row, for messages.
     subset: str = ""  # Each subset is evaluated with its own probe.
     kind: str = ""  # Results are broken down by it: AMBER's question types.
@@ -41,7 +41,7 @@ class Example:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Benchmark:
-    """Examples in file order, and the way to their images."""
+    """A benchmark's examples in file order, and a function that opens their images."""
 
     name: str
     unit: Unit
@@ -49,11 +49,12 @@ class Benchmark:
     # Image id to an RGB image, or to a passage for the `text` family. Safe across threads.
     # None if neither images nor contexts were given.
     evidence: Callable[[str], Image.Image | str] | None
-    # JSON values that shape the samples, saved with the features. No paths: folders move.
+    # JSON values that shape the samples, saved with the features. Paths are left out, so that
+    # folders can be moved.
     settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
     # For the `mention` unit: the synonym list in CHAIR's format, or None for the built-in one.
     synonyms: str | None = None
-    # Reason to count, for what the files hold but the benchmark does not score.
+    # How much of the files is not scored, as a count for each reason.
     left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
     # Sentences for the user, on which columns were taken for what.
     notes: tuple[str, ...] = ()

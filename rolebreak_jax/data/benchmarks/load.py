@@ -183,7 +183,7 @@ def _check_ids(examples: Sequence[Example]) -> None:
 
 
 def _image_ids(written: Sequence[str]) -> dict[str, str]:
-    """Each image's name as written, to its id.
+    """Maps each image's name, as the files write it, to the id that the examples use.
 
     Two spellings of a name get one id, or the image could land on both sides of a split. Full
     paths lose the folder that they share, so that moving it changes nothing.

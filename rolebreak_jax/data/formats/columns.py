@@ -91,7 +91,7 @@ def _response(
     if "text" in ranks[-1]:
         text = free["text"]
         beside_prompt = other_prompts + text.filled > found.rows or not text.filled
-        if not beside_prompt and (text.mostly("prompt") or (has_image and columns["truth"])):
+        if not beside_prompt and text.mostly("prompt"):
             ranks[-1].remove("text")
         elif text.mostly("prompt") or (has_image and not beside_prompt):
             unsure.append("text")

@@ -1,4 +1,4 @@
-"""From an image's name to its pixels, or to the passage that stands in for it."""
+"""Finds the image that a row names, or the passage that stands in for it with a text model."""
 
 import os
 import posixpath
@@ -28,7 +28,7 @@ _COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jp
 
 
 def image_name(record: records.Record, *columns: str) -> str:
-    """The row's image, with forward slashes on every system."""
+    """The name of the row's image, with forward slashes on every system."""
     name = (
         record.identifier(*(columns or USUAL["image"])).replace("\\", "/").removeprefix("file://")
     )
@@ -47,14 +47,14 @@ def is_coco_name(name: str) -> bool:
 
 
 def image_key(name: str) -> str:
-    """Equal for two spellings of one name, such as COCO's of 2014 and of 2017."""
+    """A key that two spellings of one name share, such as COCO's names of 2014 and of 2017."""
     folder, base = posixpath.split(unicodedata.normalize("NFC", name))
     coco = _COCO_NAME.fullmatch(base)
     return posixpath.join(folder, f"{coco[1]}.jpg" if coco else base)
 
 
 class Images:
-    """Images by name, from a folder or from the rows themselves. Safe across threads."""
+    """Opens images by name, from a folder or from the rows that hold them. Safe across threads."""
 
     def __init__(self, folder: PathLike | None, own: Mapping[str, Fetch] | None = None) -> None:
         self._folder = None if folder is None else as_path(folder)

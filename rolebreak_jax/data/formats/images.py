@@ -1,4 +1,4 @@
-"""Any ordinary picture as the upright RGB image that a person sees."""
+"""Decodes any ordinary picture into the upright RGB image that a viewer would show."""
 
 import contextlib
 import io
@@ -20,7 +20,7 @@ IMAGE_SUFFIXES = (
 
 ImageSource = PathLike | bytes | Image.Image
 
-# Named, because Pillow would hand some other formats (EPS) to an outside program.
+# Only these formats are tried, because Pillow hands some others (EPS) to an outside program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "JPEG2000", "AVIF", "HEIF")
 _SIGNATURE = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|BM....\0{4}|II\*\0|MM\0\*|....jP  "
@@ -62,7 +62,7 @@ def open_image(source: ImageSource, *, name: str | None = None) -> Image.Image:
 
 
 def verify_image(source: PathLike | bytes, *, name: str | None = None) -> None:
-    """Raises what `open_image` would. A JPEG is read to its end, but decoded at an eighth."""
+    """Raises the error that `open_image` would, but decodes a JPEG at an eighth of its size."""
     with _opened(source, name) as image:
         image.draft(None, (1, 1))
         image.load()

@@ -53,7 +53,7 @@ class Record:
         )
 
     def verbatim(self, *names: str) -> str:
-        """Text exactly as written, for offsets to point into."""
+        """A column's text exactly as it is written, so that character offsets hold."""
         name = self.require(*names)
         value = self.fields[name]
         if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -106,7 +106,7 @@ def column_name(name: str) -> str:
 
 
 def tidy(text: str) -> str:
-    """Removes the differences that nobody can see, but a tokenizer would."""
+    """Normalises accents, spaces and line ends, which look alike but are tokenised differently."""
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n").strip(" \ufeff\u200b\0").strip()
 

@@ -14,7 +14,7 @@ _MOST_COLUMNS = 5000  # Nested objects may have new keys in every row.
 _PROMPT = re.compile(
     r"\s*(<image>|(please|describe|tell|write|give|provide|generate|list|explain|name|count|answer"
     r"|identify|caption|summari[sz]e|sum up|analy[sz]e|look at|what|how many|is there|are there)\b"
-    r"|\u8bf7|\u63cf\u8ff0|[^.!\n\u3002]*[?\uff1f])",
+    r"(?!:)|\u8bf7|\u63cf\u8ff0|[^.!\n\u3002]*[?\uff1f])",
     re.IGNORECASE,
 )
 # Three words, a sentence's last mark, or a few characters of a script without spaces.

@@ -113,6 +113,7 @@ def flat(rows, names, image=IMAGES[0]):
     return [dict(zip(names, row, strict=True)) for row in values]
 
 
+@pytest.mark.slow
 @SEEDED
 @given(ROWS, st.sampled_from(NAMES), st.sampled_from(IMAGES), WRITERS, st.permutations(range(4)))
 def test_any_names_in_any_file(folder, rows, names, image, writer, order):
