@@ -11,7 +11,7 @@ CAPTION_PROMPT = "Describe this image."
 
 # A prompt copied with its chat template: any system text, the user's label, and the model's.
 _TEMPLATE_START = re.compile(
-    rf"\A\W*(?:{markup.USER_LABEL}|(?s:system\n.*?\n\s*user\n|.*?(?-i:\bUSER:|###Human:)))",
+    rf"\A\W*+(?:{markup.USER_LABEL}|(?s:system\n.*?\n *user\n|.*?(?-i:\bUSER:|###Human:)))",
     re.IGNORECASE,
 )
 _TEMPLATE_END = re.compile(

@@ -10,7 +10,7 @@ _LABELLED = re.compile(
 )
 _OPENING = re.compile(rf"\A[\W_]*{_YES_OR_NO}", re.IGNORECASE)
 _CLOSING = re.compile(
-    rf"(?:[.!?\n]|\b(?:so|therefore|thus),?)[\W_]{{1,8}}{_YES_OR_NO}[\W_]*\Z|"
+    rf"(?:[.!?\n]|\b(?:so|therefore|thus),?)[\W_]{{1,8}}{_YES_OR_NO}[\W_]*+\Z|"
     rf"(?<=\n)(?P<line>yes|no)[\W_]*\Z",
     re.IGNORECASE,
 )

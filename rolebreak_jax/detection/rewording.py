@@ -31,8 +31,8 @@ _CLOSES_REASONING = re.compile(_THOUGHT_CLOSES, re.IGNORECASE)
 
 # Everything up to the last of the model's labels, in a text that also has the user's.
 _EARLIER_TURNS = re.compile(
-    r"\A.*(?:\[/INST\]|(?:\bUSER:|###\s?Human:|\bUser:).*(?:ASSISTANT|Assistant):"
-    r"|(?:\A|[\n>])user(?:\n|<\|).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
+    r"\A(?:.*\[/INST\]|(?>.*?(?:\bUSER:|###\s?Human:|\bUser:)).*(?:ASSISTANT|Assistant):"
+    r"|(?>.*?(?:\A|[\n>])user(?:\n|<\|)).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
     re.DOTALL,
 )
 _OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
