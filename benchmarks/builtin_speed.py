@@ -50,7 +50,8 @@ def main(_: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{scratch}/compiled"
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-        (first, _), *runs = (detect(f"--image={photographs[0]}") for _ in range(1 + ROUNDS.value))
+        first = detect(f"--image={photographs[0]}")[0]
+        runs = [detect(f"--image={photographs[0]}") for _round in range(ROUNDS.value)]
         seconds, peaks = zip(*runs, strict=True)
         figures = {"seconds": statistics.median(seconds), "slowest": max(seconds)}
         report(job="one photograph", first_seconds=first, **figures, peak_gb=max(peaks))

@@ -86,7 +86,7 @@ def _decode_text_flags() -> None:
     for flag in (flags.FLAGS[name] for name in _TEXT_FLAGS if settings.given(name)):
         if isinstance(flag.value, list):
             flag.value = list(map(locales.from_system, flag.value))
-        else:
+        elif flag.value is not None:
             flag.value = locales.from_system(flag.value)
 
 

@@ -31,10 +31,10 @@ class _ListFlag(flags.Flag):
     """A list with commas between its items. Given again, the flag adds to the list."""
 
     def parse(self, argument: Any) -> None:
-        earlier = self.value if self.present else []
+        earlier = list(self.value or ()) if self.present else []
         super().parse(argument)
         is_one_file = "," in argument and os.path.exists(os.path.expanduser(argument))
-        self.value = earlier + ([argument] if is_one_file else self.value)
+        self.value = earlier + ([argument] if is_one_file else list(self.value or ()))
 
 
 def _define_list(name: str, default: object, text: str, module_name: str) -> None:

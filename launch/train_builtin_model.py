@@ -36,7 +36,7 @@ def main(_: Sequence[str]) -> None:
     recipe = Recipe(
         head=dataclasses.replace(DEFAULT.head, steps=FLAGS.head_steps),
         adapter=dataclasses.replace(DEFAULT.adapter, steps=FLAGS.adapter_steps),
-        **{name: FLAGS[name].value for name in ("tower", "decoder", "dtype", "seed")},
+        **{name: getattr(FLAGS, name) for name in ("tower", "decoder", "dtype", "seed")},
     )
     folder = Path(workdir).expanduser()
     own, held_back = hold_back(read_photographs(FLAGS.annotations), recipe.seed)

@@ -82,8 +82,8 @@ class Detection:
 
     def to_json(self) -> dict[str, object]:
         """Every field but `trace` and `notice`, as plain JSON values."""
-        names = ("prompt", "text", "unit", "threshold", "calibrated")
-        names += ("generated", "truncated", "unscored")
+        names = ["prompt", "text", "unit", "threshold", "calibrated"]
+        names += ["generated", "truncated", "unscored"]
         return {name: getattr(self, name) for name in names} | {
             "spans": [dataclasses.asdict(span) for span in self.spans],
             "denied": [dataclasses.asdict(denial) for denial in self.denied],

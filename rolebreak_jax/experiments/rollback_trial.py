@@ -41,7 +41,7 @@ class LogprobScorer(Scorer):
 
 
 # CHAIR counts every mention in the caption as it was written, denials too.
-_SCORERS = {
+_SCORERS: dict[str, Callable[..., Scorer]] = {
     "probe": functools.partial(Scorer, verbatim=True),
     "logprob": functools.partial(LogprobScorer, verbatim=True),
 }

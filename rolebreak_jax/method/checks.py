@@ -48,7 +48,7 @@ def check_sources(shares: jax.Array) -> None:
         )
 
 
-def check_mask(mask: jax.Array, values: jax.Array, name: str) -> None:
+def check_mask(mask: jax.Array | np.ndarray, values: jax.Array, name: str) -> None:
     if mask.dtype != bool or mask.ndim != 1 or mask.shape != values.shape[:1]:
         raise RoleBreakError(
             f"`{name}` must be a boolean mask of shape [N], with one entry for each row of an "

@@ -41,7 +41,8 @@ class Scanner:
 
     def __init__(self, text: str | IO[str], path: PathLike, drop: Collection[str] = ()) -> None:
         self.line = 1
-        self._text, self._stream = (text, None) if isinstance(text, str) else ("", text)
+        self._text = text if isinstance(text, str) else ""
+        self._stream: IO[str] | None = None if isinstance(text, str) else text
         self._path, self._at = path, 0
         self._columns_dropped = 0  # Characters of the first held line that are no longer held.
         self._decoder = json.JSONDecoder(object_pairs_hook=functools.partial(_object, drop))

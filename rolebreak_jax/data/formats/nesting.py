@@ -110,7 +110,9 @@ def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _parts(turn: dict[str, Any]) -> tuple[list[str], list[Any]]:
     """A turn's texts and images, in the spellings of OpenAI, Anthropic, Gemini, Ollama and Qwen."""
-    content = next((turn[k] for k in ("content", "value", "parts") if turn.get(k) is not None), [])
+    content: Any = next(
+        (turn[k] for k in ("content", "value", "parts") if turn.get(k) is not None), []
+    )
     texts = []
     images = list(turn["images"]) if isinstance(turn.get("images"), list) else []
     for part in content if isinstance(content, list) else [content]:

@@ -69,7 +69,7 @@ class Builtin(Family):
 
     @classmethod
     def read_config(cls, fields: dict[str, Any]) -> BuiltinConfig:
-        parts = {
+        parts: dict[str, Any] = {
             name: ModelFiles(fields[name], ("config.json", *files), _OFFLINE_ADVICE)
             for name, files in _SMALL_FILES.items()
         }
