@@ -22,7 +22,7 @@ def _probes(section: str, style: str) -> tuple[Read, ...]:
 def _anatomy(space: str, number: int, coordinates: str) -> PaperTable:
     return PaperTable(
         name=f"anatomy_{space}",
-        title=f"Anatomy in {coordinates} space: AUROC on {{benchmark}} (paper, Table {number})",
+        title=f"Anatomy, {coordinates} space: AUROC on {{benchmark}} (cf. paper's Table {number})",
         sources=sources.findings_runs,
         reads=_probes(f"anatomy/spaces/{space}", ".3f"),
         legend="F0 signed pattern, F1 unsigned, F2 random sign, F3 heads shuffled, F4 channels "
@@ -35,14 +35,14 @@ _MATCHING = "analyses/amplitude/spaces/*"
 TABLES = (
     PaperTable(
         name="detection",
-        title="{metric} (%) on {benchmark} (paper, Table 1)",
+        title="{metric} (%) on {benchmark} (cf. paper's Table 1)",
         reads=tuple(Read(metric, f"methods/*/{metric}") for metric in _RANKING),
         row_name="Method",
         apart=("benchmark", "metric"),
     ),
     PaperTable(
         name="detectors",
-        title="{metric} of each detector (paper, Table 2)",
+        title="{metric} of each detector (cf. paper's Table 2)",
         sources=sources.first_runs,
         reads=tuple(Read(size, f"methods/*/{size}", ",.0f") for size in ("features", "parameters")),
         row_name="Method",
@@ -51,7 +51,7 @@ TABLES = (
     ),
     PaperTable(
         name="ablations",
-        title="Ablations: AUROC (%), averaged over models (paper, Table 3)",
+        title="Ablations: AUROC (%), averaged over models (cf. paper's Table 3)",
         reads=_probes("components", ".1%"),
         mean_over_models=True,
         apart=(),
@@ -62,7 +62,7 @@ TABLES = (
     ),
     PaperTable(
         name="flipping",
-        title="Answer flipping: {metric} (%) on {benchmark} (paper, Tables 4 and 11)",
+        title="Answer flipping: {metric} (%) on {benchmark} (cf. paper's Tables 4 and 11)",
         reads=tuple(Read(metric, f"flipping/*/{metric}") for metric in ("accuracy", "macro_f1")),
         apart=("benchmark", "metric"),
         down=("model",),
@@ -70,7 +70,7 @@ TABLES = (
     ),
     PaperTable(
         name="role_validity",
-        title="Role validity on {benchmark} (paper, Table 5)",
+        title="Role validity on {benchmark} (cf. paper's Table 5)",
         sources=sources.findings_runs,
         reads=(
             Read("split_half", "analyses/roles/split_half/*", ".4f"),
@@ -84,7 +84,7 @@ TABLES = (
     _anatomy("source", 6, "source"),
     PaperTable(
         name="amplitude_matching",
-        title="Amplitude matching on {benchmark} (paper, Table 7)",
+        title="Amplitude matching on {benchmark} (cf. paper's Table 7)",
         sources=sources.findings_runs,
         reads=(
             Read("ks", f"{_MATCHING}/after/ks", ".2f"),
@@ -102,14 +102,14 @@ TABLES = (
     _anatomy("ilr", 8, "ILR"),
     PaperTable(
         name="per_subset",
-        title="role_break (%) on each subset of {benchmark} (paper, Tables 9 and 10)",
+        title="role_break (%) on each subset of {benchmark} (cf. paper's Tables 9 and 10)",
         reads=tuple(Read(key, f"methods/role_break/per_subset/*/{key}") for key in _RANKING),
         row_name="Subset",
         down=("row", "metric"),
     ),
     PaperTable(
         name="ladder",
-        title="Ingredient ladder: AUROC (%) on {benchmark} (paper, Table 12)",
+        title="Ingredient ladder: AUROC (%) on {benchmark} (cf. paper's Table 12)",
         reads=_probes("ladder", ".2%"),
         legend="S0 shares pooled by layer, S1 each head's shares, S2 less the role's mean, S3 over "
         "the role's deviation, S4 in ILR (the detector), S5 pooled by layer again. S1, S2 and S3 "
@@ -117,21 +117,21 @@ TABLES = (
     ),
     PaperTable(
         name="channel_choice",
-        title="Channel choice: AUROC (%) on {benchmark} (paper, Table 13)",
+        title="Channel choice: AUROC (%) on {benchmark} (cf. paper's Table 13)",
         reads=_probes("channel_choice", ".2%"),
         legend="V0 the four sources (the detector), V1 img share, V2 value norm, V3 image "
         "peakiness, V4 KL from uniform, V5 head outputs.",
     ),
     PaperTable(
         name="polarity",
-        title="Polarity controls: AUROC on {benchmark} (paper, Table 14)",
+        title="Polarity controls: AUROC on {benchmark} (cf. paper's Table 14)",
         reads=_probes("polarity", ".3f"),
         legend="yes, no: the detector, fitted and tested on that forced answer alone. "
         f"answer_identity: a probe that reads only the answer. {_OWN_DEVIATION}",
     ),
     PaperTable(
         name="sample_efficiency",
-        title="Sample efficiency: AUROC on {benchmark} (paper, Table 15)",
+        title="Sample efficiency: AUROC on {benchmark} (cf. paper's Table 15)",
         reads=_probes("sample_efficiency", ".4f"),
         row_name="Rows a class",
         legend=_OWN_DEVIATION,

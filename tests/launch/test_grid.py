@@ -24,6 +24,7 @@ def test_the_grid_is_the_papers():
     assert all(config.original_recipes for config in configs)
 
 
+@pytest.mark.slow
 def test_a_grid_survives_a_missing_model_and_skips_what_is_finished(command, tmp_path):
     config, runs = write_small_grid(tmp_path, ["llava_7b"], 16), tmp_path / "runs"
     flags = [f"--config={config}", f"--workdir={runs}", "--benchmarks=pope", *QUICK]
@@ -37,7 +38,7 @@ def test_a_grid_survives_a_missing_model_and_skips_what_is_finished(command, tmp
     assert found == {name: p["auroc"] for name, p in analysis["polarity"]["probes"].items()}
     assert "no workdir has its figures" in (runs / "tables/ladder.md").read_text()
 
-    costly = [*runs.glob("*/features/*"), *runs.glob("*/probe/*"), *runs.glob("*/analysis.json")]
+    costly = [*runs.glob("*/features/*"), *runs.glob("*/probe/*"), *runs.glob("*/report.html")]
     times = [path.stat().st_mtime_ns for path in costly]
     assert command("grid", *flags, "--models=llava_7b", "--num_processes=1")[0] == 0
     assert [path.stat().st_mtime_ns for path in costly] == times

@@ -175,6 +175,7 @@ def test_every_table_fits_80_columns_with_whole_figures(workdirs, capsys, monkey
             assert all(row[model] in shown for model in PAPER_MODELS.values())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex, from a TeX distribution")
 def test_the_latex_compiles_and_fits_the_page(tables):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "document.tex"]
