@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 _MODEL_FIXTURES = {"checkpoint", "hub", "model", "scenes"}
-# The first three build models. The others fit every baseline, or run every analysis.
+# The first three build models. The others fit many probes, or start a browser.
 _SLOW_PATHS = (
     "models",
     "builtin/training/test_training.py",
@@ -22,7 +22,9 @@ _SLOW_PATHS = (
     "experiments/test_evaluate.py",
     "experiments/test_methods.py",
     "experiments/test_plus.py",
+    "experiments/test_sweeps.py",
     "report/test_result_tables.py",
+    "detection/test_page.py",
 )
 
 
