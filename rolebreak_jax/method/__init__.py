@@ -3,15 +3,18 @@
 To read the method, take these files in order:
 
 1. `sources.py`: a head's attention is summed into four shares (equation 1).
-2. `role.py`: the shares become three balances (equations 4 to 6). Their mean and deviation on
-   faithful tokens are the head's role (equation 2), and a token's departure from it is its
-   Role-Break (equation 7).
-3. `probe.py`: a linear probe on all heads' departures gives the probability (equation 8).
+2. `role.py`: the shares become three balances (equations 4 to 6). Their mean and standard
+   deviation on faithful tokens are the head's role (equation 2). A token's residuals from the role
+   are what the paper calls Role-Break (equation 7).
+3. `probe.py`: a linear probe on all heads' residuals gives the probability (equation 8).
 4. `logistic.py`: the loss that trains the probe.
 
+A head's four shares together are its `allocation`, and `coords` are usually its balances.
+
 The other files are not in the paper. `lbfgs.py` minimises the loss, and `buckets.py` saves
-compilations. `calibration.py` chooses a threshold. `artifact.py`, `orbax_files.py` and `info.py`
-save a probe. `checks.py` and `compatibility.py` refuse bad input.
+compilations. `calibration.py` chooses a threshold, and `familiarity.py` notices inputs unlike the
+training data. `artifact.py`, `orbax_files.py` and `info.py` save a probe. `checks.py` and
+`compatibility.py` refuse bad input.
 """
 
 from rolebreak_jax.method.artifact import load_probe, save_probe

@@ -7,7 +7,7 @@ import numpy as np
 
 
 def bucket_rows(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Indices that take `count` rows and then repeat them, and a mask of those that are no repeat.
+    """Indices that take `count` rows and then repeat them, and a mask that omits the repeats.
 
     The sizes are the multiples of 1,024 up to 16,384, and then eight to each doubling.
     """

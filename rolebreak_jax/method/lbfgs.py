@@ -89,7 +89,7 @@ def _line_search(loss: Callable[[jax.Array], jax.Array]) -> jax.Array:
 def whitening(
     features: jax.Array, curvature: jax.Array, C: float | jax.Array
 ) -> Callable[[jax.Array], jax.Array]:
-    """A change of variables for the weights [D], in which the loss curves about equally all round.
+    """Returns the map to the weights [D] from variables in which no direction is much steeper.
 
     Heads are strongly correlated, so a few directions are far steeper than the rest. Shrinking the
     features' leading principal directions saves most of L-BFGS's iterations. The directions depend

@@ -55,20 +55,26 @@ def fit_logistic(
       C: the inverse strength of the penalty.
       usable: [D], boolean. A feature that is not usable, or is constant, gets a weight of 0.
       max_iterations: a fit that needs more is returned as it stands, with `converged` false.
+
+    Returns:
+      The regression, with its weights converted back to apply to unscaled features.
     """
     scaler = moments(features, mask, 0)
     scale = jnp.where(usable & (scaler.std != 0), 1 / scaler.std, 0)
-    # The weights are scaled in place of the features, so that fits vmapped over masks share one
-    # matrix. It is centred first, because float32 could not take off a large mean afterwards.
+    # Fits vmapped over masks share one matrix, so the standardised features are never formed:
+    #   ((features - scaler.mean) * scale) @ w = centred @ (w * scale) - offset @ (w * scale).
+    # Without the shared centre, both terms could be huge, and float32 would lose their difference.
     centre = features.mean(0, dtype=scale.dtype)
     centred, offset = features - centre, scaler.mean - centre
-    # The search starts from the base rate, in variables that L-BFGS finds easy.
+    # The search starts from the probe that always predicts the base rate. It runs in whitened
+    # variables, in which L-BFGS needs fewer iterations.
     base_rate = jax.scipy.special.logit(jnp.mean(labels, where=mask, dtype=scale.dtype))
     base_rate = jnp.where(jnp.isinf(base_rate), jnp.nan, base_rate)  # There is only one class.
     curvature = _ROW_CURVATURE * mask.sum()
     unwhiten = lbfgs.whitening(centred, curvature, C)
 
     def model(params: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The logits, and the weights on the standardised features and bias that give them."""
         weights, bias = unwhiten(params[:-1]), params[-1] / jnp.sqrt(curvature)
         scaled = weights * scale
         return centred @ scaled - offset @ scaled + bias, weights, bias

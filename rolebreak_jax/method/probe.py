@@ -24,15 +24,6 @@ STATISTICS = ("log-probability", "entropy", "position")
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Plus:
-    """The term that a plus probe adds to the logit: `weights . role_break(statistics, role)`."""
-
-    role: Role  # [3]
-    weights: jax.Array  # [3]
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Probe:
     """A trained detector: `sigmoid(weights . role_break(ilr(allocations, eps), role) + bias)`."""
@@ -40,7 +31,8 @@ class Probe:
     role: Role  # [L, H, 3]
     weights: jax.Array  # [L, H, 3]
     bias: jax.Array  # []
-    plus: Plus | None = None
+    # The next three parts are optional, and are not in the paper.
+    plus: "Plus | None" = None
     calibration: Calibration | None = None
     familiar: Familiar | None = None
     eps: float = dataclasses.field(default=EPS, metadata={"static": True})
@@ -48,9 +40,18 @@ class Probe:
 
     @property
     def threshold(self) -> float:
-        """The calibrated probability above which a unit is flagged; without calibration, 0.5."""
+        """The calibrated probability above which `detect` flags; without calibration, 0.5."""
         calibration = self.calibration
         return float(calibration.probability(float(calibration.cut))) if calibration else 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plus:
+    """The term that a plus probe adds to the logit: `weights . role_break(statistics, role)`."""
+
+    role: Role  # [3]
+    weights: jax.Array  # [3]
 
 
 @overload
@@ -91,8 +92,10 @@ def fit_probe(  # type: ignore[misc]
     checks.check_settings(eps, C)
     arrays = checks.training_arrays(allocations, statistics, labels, mask)
     if not checks.is_traced(*arrays):
+        # Masked-out rows are added, so that nearby numbers of rows share one compilation.
         arrays = in_bucket(*arrays)
-    probe, converged = _fit(*arrays, float(eps), C, max_iterations)
+    shares, statistics, labels, mask = arrays
+    probe, converged = _fit(shares, statistics, labels, mask, float(eps), C, max_iterations)
     probe = dataclasses.replace(probe, eps=float(eps))
     if return_converged:
         return probe, converged
@@ -110,17 +113,22 @@ def _fit(
     C: float,
     max_iterations: int,
 ) -> tuple[Probe, jax.Array]:
+    """The paper estimates the role, takes the residuals (equation 7) and regresses on them.
+
+    The regression standardises its input, so regressing on the balances finds the same function.
+    Doing that lets folds with different roles share one matrix. The result is then rewritten as
+    weights on the residuals.
+    """
     coords = ilr(shares, eps).reshape(len(shares), -1)
     if statistics is not None:
         coords = jnp.concatenate([coords, statistics], axis=1)
     role = fit_role(coords, mask & (labels == 0))
-    # The regression standardises its input, so it finds the same function of the coordinates as it
-    # would of their residuals. Given the coordinates, folds with different roles share one matrix.
-    fit = fit_logistic(coords, labels, mask, C, role.std != 0, max_iterations)
-    # That function in terms of the residuals, since coords = role.mean + role.std * residuals.
+    fit = fit_logistic(coords, labels, mask, C, usable=role.std != 0, max_iterations=max_iterations)
+    # Substitute coords = role.mean + role.std * residuals, which is equation 7 turned round.
     weights = fit.weights * role.std
     bias = fit.bias + jnp.sum(fit.weights * (role.mean - fit.mean))
 
+    # The first 3LH entries go back to [L, H, 3]. Any others are a plus probe's statistics.
     shape, size = (*shares.shape[1:3], 3), 3 * shares.shape[1] * shares.shape[2]
     role_and_weights = role, weights
     role, weights = jax.tree.map(lambda flat: flat[:size].reshape(shape), role_and_weights)
@@ -148,16 +156,17 @@ def predict(
     Returns:
       [...], from 0 to 1.
     """
-    odds = logits(probe, allocations, statistics)
+    log_odds = logits(probe, allocations, statistics)
     if calibrated and probe.calibration:
-        odds = probe.calibration.slope * odds + probe.calibration.intercept
-    return jax.nn.sigmoid(odds)
+        log_odds = probe.calibration.slope * log_odds + probe.calibration.intercept
+    return jax.nn.sigmoid(log_odds)
 
 
 def logits(probe: Probe, allocations: ArrayLike, statistics: ArrayLike | None = None) -> jax.Array:
     """The log-odds `w . r + b` of equation 8, [..., L, H, 4] -> [...].
 
-    Use them to rank tokens: they stay apart where float32 probabilities would all round to 1.
+    Each is the sum of the terms that `explain` gives. Use them to rank tokens, because they stay
+    apart where float32 probabilities would all round to 1.
     """
     return _logits(probe, *_checked(probe, allocations, statistics))
 
@@ -190,11 +199,11 @@ def explain(
 @jax.jit
 def _explain(probe: Probe, shares: jax.Array, statistics: jax.Array | None) -> Explanation:
     residuals = role_break(ilr(shares, probe.eps), probe.role)
-    further = jnp.zeros((*residuals.shape[:-3], len(STATISTICS)))
+    plus_terms = jnp.zeros((*residuals.shape[:-3], len(STATISTICS)))
     if probe.plus and statistics is not None:
-        further = role_break(statistics, probe.plus.role) * probe.plus.weights
+        plus_terms = role_break(statistics, probe.plus.role) * probe.plus.weights
     return Explanation(
-        heads=residuals * probe.weights, statistics=further, bias=probe.bias, residuals=residuals
+        heads=residuals * probe.weights, statistics=plus_terms, bias=probe.bias, residuals=residuals
     )
 
 

@@ -1,4 +1,4 @@
-"""From a head's four shares to its departure from its faithful role: equations 2 to 7."""
+"""From a head's four shares to its residuals from its faithful role: equations 2 and 4 to 7."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ EPS = 1e-6
 # A balance sums float32 logarithms as large as 14, so rounding alone moves it by up to 1e-6. One
 # whose standard deviation is no larger than this counts as constant.
 BALANCE_NOISE = 1e-5
-# So does any value whose standard deviation is no larger than this fraction of its mean.
+# A value also counts as constant if its standard deviation is at most this fraction of its mean.
 RELATIVE_NOISE = 1e-6
 
 
@@ -45,10 +45,11 @@ def ilr(allocations: ArrayLike, eps: float = EPS) -> jax.Array:
 
 @jax.jit
 def _balances(shares: jax.Array, eps: float) -> jax.Array:
+    # These are the shares' logarithms, so the paper's ratios become differences.
     sys, img, txt, slf = jnp.unstack(jnp.log(_at_least_float32(shares) + eps), axis=-1)
-    u1 = math.sqrt(3 / 4) * ((sys - slf) + (img - slf) + (txt - slf)) / 3
-    u2 = math.sqrt(2 / 3) * ((img - sys) + (img - txt)) / 2
-    u3 = math.sqrt(1 / 2) * (sys - txt)
+    u1 = math.sqrt(3 / 4) * ((sys - slf) + (img - slf) + (txt - slf)) / 3  # Equation 4.
+    u2 = math.sqrt(2 / 3) * ((img - sys) + (img - txt)) / 2  # Equation 5.
+    u3 = math.sqrt(1 / 2) * (sys - txt)  # Equation 6.
     return jnp.stack([u1, u2, u3], axis=-1)
 
 
@@ -66,18 +67,6 @@ def fit_role(coords: ArrayLike, faithful: ArrayLike, *, noise: float = BALANCE_N
     values, mask = jnp.asarray(coords), jnp.asarray(faithful)
     checks.check_role_inputs(values, mask)
     return moments(values, mask, noise)
-
-
-@jax.jit
-def moments(values: jax.Array, mask: jax.Array, noise: float) -> Role:
-    """The mean and standard deviation of `values` [N, ...] over the rows in `mask` [N]."""
-    # Measured from one of its own values, a constant coordinate sums to exactly zero.
-    origin = _at_least_float32(values[jnp.argmax(mask)])
-    mean = origin + _average(lambda row: row - origin, values, mask)
-    variance = _average(lambda row: (row - mean) ** 2, values, mask)
-    constant = variance <= jnp.maximum(noise, RELATIVE_NOISE * jnp.abs(mean)) ** 2
-    # The inner `where` keeps the gradient finite, as the square root has none at zero.
-    return Role(mean, jnp.where(constant, 0, jnp.sqrt(jnp.where(constant, 1, variance))))
 
 
 def role_break(coords: ArrayLike, role: Role) -> jax.Array:
@@ -98,7 +87,21 @@ def role_break(coords: ArrayLike, role: Role) -> jax.Array:
 @jax.jit
 def _residuals(coords: jax.Array, role: Role) -> jax.Array:
     constant = role.std == 0
+    # The inner `where` keeps the gradient finite, by never dividing by zero.
     return (coords - role.mean) * jnp.where(constant, 0, 1 / jnp.where(constant, 1, role.std))
+
+
+@jax.jit
+def moments(values: jax.Array, mask: jax.Array, noise: float) -> Role:
+    """The mean and standard deviation of `values` [N, ...] over the rows in `mask` [N]."""
+    # One of the masked rows is subtracted before summing. A constant coordinate then sums to
+    # exactly zero, so rounding cannot make it seem to vary.
+    origin = _at_least_float32(values[jnp.argmax(mask)])
+    mean = origin + _average(lambda row: row - origin, values, mask)
+    variance = _average(lambda row: (row - mean) ** 2, values, mask)
+    constant = variance <= jnp.maximum(noise, RELATIVE_NOISE * jnp.abs(mean)) ** 2
+    # The inner `where` keeps the gradient finite, as the square root has none at zero.
+    return Role(mean, jnp.where(constant, 0, jnp.sqrt(jnp.where(constant, 1, variance))))
 
 
 def _average(term: Callable[[jax.Array], jax.Array], rows: jax.Array, mask: jax.Array) -> jax.Array:
