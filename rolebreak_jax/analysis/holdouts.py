@@ -6,8 +6,8 @@ import os
 from rolebreak_jax.analysis.study import Section, Study, Variant
 from rolebreak_jax.experiments.method import Method
 
-# Each value needs memory as it is stored, in the solver's float32 matrix, and as room to work.
-_BYTES_A_VALUE = 8
+# Bytes of memory for each input value: the rows in float32, their centred copy, and room to work.
+_BYTES_A_VALUE = 12
 
 
 def measure_on_holdouts(
