@@ -265,7 +265,7 @@ def test_an_empty_source_and_a_spoilt_channel_cost_nothing_else(tmp_path, quick)
 def test_head_outputs_too_large_for_the_machine_wait_for_a_larger(tmp_path, quick, monkeypatch):
     planted_store(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(holdouts, "_host_memory", lambda: 2e5)
+        patch.setattr(holdouts, "_host_memory", lambda: 3e5)
         skipped = sections(tmp_path, only=["channel_choice"])["channel_choice"]["skipped"]
     assert (skipped.keys(), "GB" in skipped["V5"]["reason"]) == ({"V4", "V5"}, True)
     assert "V5" in sections(tmp_path, only=["channel_choice"])["channel_choice"]["probes"]
