@@ -78,9 +78,9 @@ def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
         if isinstance(source, bytes):
             Image.init()
             if source[4:8] == b"ftyp" and "HEIF" not in Image.OPEN:
-                import pillow_heif  # Only phones' photographs need it.
+                import pi_heif  # pillow-heif without its GPL encoder. Only phones need it.
 
-                pillow_heif.register_heif_opener()
+                pi_heif.register_heif_opener()
             formats = [known for known in _FORMATS if known in Image.OPEN]
             image: Image.Image = Image.open(io.BytesIO(source), formats=formats)
         else:
