@@ -25,6 +25,7 @@ def define_flags() -> None:
     settings.flag("decoder", str, DEFAULT.decoder, "The frozen GPT-2, named likewise.")
     settings.flag("head_steps", int, DEFAULT.head.steps, "Steps for the object head.")
     settings.flag("adapter_steps", int, DEFAULT.adapter.steps, "Steps for projector and adapter.")
+    settings.flag("refinement_steps", int, DEFAULT.refinement.steps, "Steps to refine those two.")
     settings.flag("dtype", str, DEFAULT.dtype, "Use float32 on a CPU that has no bfloat16.")
     settings.flag("seed", int, DEFAULT.seed, "Of the weights, the data's order and the split.")
 
@@ -36,6 +37,7 @@ def main(_: Sequence[str]) -> None:
     recipe = Recipe(
         head=dataclasses.replace(DEFAULT.head, steps=FLAGS.head_steps),
         adapter=dataclasses.replace(DEFAULT.adapter, steps=FLAGS.adapter_steps),
+        refinement=dataclasses.replace(DEFAULT.refinement, steps=FLAGS.refinement_steps),
         **{name: getattr(FLAGS, name) for name in ("tower", "decoder", "dtype", "seed")},
     )
     folder = Path(workdir).expanduser()

@@ -5,7 +5,7 @@ Every statement is true by the annotations. The model's mistakes are its own.
 
 import collections
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.benchmarks.coco import Photograph
@@ -42,15 +42,21 @@ class Teacher:
             for name in present:
                 self._companions.setdefault(name, collections.Counter()).update(present)
 
-    def dialogues(self, photograph: Photograph, rng: random.Random) -> Iterator[Dialogue]:
-        """Descriptions or a list of objects, and then yes/no questions."""
+    def dialogues(
+        self, photograph: Photograph, rng: random.Random, unlisted: Collection[str] = ()
+    ) -> Iterator[Dialogue]:
+        """Descriptions or a list of objects, and then yes/no questions.
+
+        No list includes the `unlisted` objects, though a caption or a question may name them.
+        """
         present, captions = objects_by_size(photograph), self.usable_captions(photograph)
+        listed = [name for name in present if name not in unlisted]
         prompts = _DESCRIBE, rng.choice(_DESCRIBE_OTHERWISE)
         chosen = rng.sample(captions, min(len(captions), len(prompts)))
         for prompt, caption in zip(prompts, chosen, strict=False):
-            yield Dialogue(prompt, self._description(caption, present))
-        if present and len(chosen) < len(prompts):
-            yield Dialogue(rng.choice(_LIST), f"I can see {_listed(present)}.")
+            yield Dialogue(prompt, self._description(caption, listed))
+        if listed and len(chosen) < len(prompts):
+            yield Dialogue(rng.choice(_LIST), f"I can see {_listed(listed)}.")
         # A caption may name an object that has no box. Such an object is not asked about.
         named = {name for caption in photograph.captions for name in self._named(caption)}
         absent = [n for n in self._counts if n not in present and self._category(n) not in named]

@@ -2,8 +2,7 @@
 
 import dataclasses
 import hashlib
-import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +12,13 @@ import numpy as np
 import safetensors.numpy
 
 from rolebreak_jax import storage
-from rolebreak_jax.builtin.training import lora, object_head
-from rolebreak_jax.builtin.training.dialogues import Teacher
-from rolebreak_jax.builtin.training.repeats import repeat_penalty, tokens_to_avoid
+from rolebreak_jax.builtin.training import lora, object_head, rows
+from rolebreak_jax.builtin.training.repeats import repeat_penalty
 from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.data.formats.evidence import Images
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.devices import Devices
-from rolebreak_jax.models.families.family import Evidence, Family, Network
+from rolebreak_jax.models.families.family import Family, Network
 from rolebreak_jax.models.loading import weights
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import checkpoint_naming, read_family
@@ -28,11 +26,8 @@ from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.layers import Linear
 from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.models.towers.object_encoder import ObjectEncoder, ObjectHead
-from rolebreak_jax.training.dialogues import DialogueRow, Packer, cross_entropy, dialogue_logits
+from rolebreak_jax.training.dialogues import DialogueRow, cross_entropy, dialogue_logits
 from rolebreak_jax.training.loop import Stage, fit
-
-_ROW_LENGTH, _TARGETS = 128, 56
-_COMMON_TOKENS = 3000  # GPT-2 numbers its tokens roughly by how common they are.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,7 +42,9 @@ class Recipe:
     lora_scale: float = 2.0
     head: Stage = Stage(name="object head", steps=600, batch_size=32, learning_rate=3e-3)
     adapter: Stage = Stage(name="adapter", steps=900, batch_size=4, learning_rate=3e-3)
-    repeat_weight: float = 8.0  # Of the penalty on repeats, in the last two thirds of the steps.
+    refinement: Stage = Stage(name="refinement", steps=1300, batch_size=4, learning_rate=2e-3)
+    least_listed: float = 0.75  # The head's probability of an object that the refinement lists.
+    repeat_weight: float = 8.0  # Of the penalty on repeats.
     dtype: str = "bfloat16"  # Of the frozen parts' matrix products.
     seed: int = 0
 
@@ -87,14 +84,24 @@ def train(photographs: Sequence[Photograph], images: Images, workdir: Path, reci
         penalty = repeat_penalty(logits, batch.inputs["avoid"], batch.targets)
         return cross_entropy(logits, places) + recipe.repeat_weight * penalty
 
-    vocabulary = _vocabulary(family, photographs)
-    decoder = _frozen(family, "float32").decoder
-    first = _first_projector(family, decoder), lora.new_adapter(decoder, recipe.lora_rank, rng)
-    rows = _dialogue_rows(family, photographs, described, recipe.seed)
-    rows = _with_tokens_to_avoid(rows, vocabulary, recipe.adapter)
-    snapshot = workdir / "adapter.safetensors"
-    for projector, adapter in fit(loss, first, decoder, rows, recipe.adapter, snapshot):
-        _save(family, head, projector, adapter)
+    vocabulary, decoder = (
+        rows.response_vocabulary(family, photographs),
+        _frozen(family, "float32").decoder,
+    )
+    trained = _first_projector(family, decoder), lora.new_adapter(decoder, recipe.lora_rank, rng)
+    # The model first learns to write, and to name every object. It then learns to list only what
+    # its head sees clearly: a model that is always asked for more than it can see learns to guess.
+    writing = recipe.adapter
+    plan = (writing, 0.0, writing.steps // 3), (recipe.refinement, recipe.least_listed, 0)
+    for number, (stage, least_listed, steps_spared) in enumerate(plan):
+        stream = rows.dialogue_rows(
+            family, photographs, described, least_listed, recipe.seed + number
+        )
+        stream = rows.with_tokens_to_avoid(stream, vocabulary, steps_spared * stage.batch_size)
+        *_, trained = fit(
+            loss, trained, decoder, stream, stage, workdir / f"{stage.name}.safetensors"
+        )
+    _save(family, head, *trained)
     return family.folder
 
 
@@ -146,43 +153,6 @@ def _first_projector(family: Any, decoder: Decoder) -> Linear:
     return jax.tree.unflatten(
         jax.tree.structure(projector), [jnp.asarray(table.mean(0)), jnp.asarray(weight)]
     )
-
-
-def _vocabulary(family: Family, photographs: Sequence[Photograph]) -> np.ndarray:
-    """The sorted ids of the tokens that a response can hold, and of the most common others.
-
-    Logits for these alone take a quarter off the cost of a step.
-    """
-    ids = {*range(min(_COMMON_TOKENS, family.decoder_config.vocabulary)), *family.stop_ids}
-    for text in Teacher(photographs).phrases(photographs):
-        ids.update(family.tokenizer.encode(f" {text}")[0])
-    return np.array(sorted(ids))
-
-
-def _dialogue_rows(
-    family: Family, photographs: Sequence[Photograph], described: np.ndarray, seed: int
-) -> Iterator[DialogueRow]:
-    """Captions are scarce, so in each epoch a photograph comes up once more for each of its own."""
-    rng, teacher = random.Random(seed), Teacher(photographs)
-    packer, cells = Packer(family, _ROW_LENGTH, _TARGETS), np.arange(family.cell_count)
-    epoch = [
-        index
-        for index, photograph in enumerate(photographs)
-        for _ in range(bool(photograph.boxes) + len(teacher.usable_captions(photograph)))
-    ]
-    while True:
-        for index in rng.sample(epoch, len(epoch)):
-            evidence = Evidence(inputs={"described": described[index]}, cells=cells)
-            yield packer.pack(evidence, teacher.dialogues(photographs[index], rng))
-
-
-def _with_tokens_to_avoid(
-    rows: Iterator[DialogueRow], vocabulary: np.ndarray, stage: Stage
-) -> Iterator[DialogueRow]:
-    """In the first third of the steps the model only learns to write, and avoids nothing."""
-    for count, row in enumerate(rows):
-        avoid = tokens_to_avoid(row, vocabulary) & (count // stage.batch_size >= stage.steps // 3)
-        yield dataclasses.replace(row, inputs=row.inputs | {"avoid": avoid})
 
 
 def _save(family: Family, head: ObjectHead, projector: Linear, adapter: lora.Adapter) -> None:

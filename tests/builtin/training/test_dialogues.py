@@ -30,6 +30,11 @@ def test_a_description_adds_the_other_objects_by_size_and_names_none_twice():
     assert lists == {"I can see a bench and a cat."}
 
 
+def test_an_unlisted_object_is_left_out_of_lists():
+    first = next(Teacher([OTHER]).dialogues(OTHER, random.Random(0), {"bench"}))
+    assert first.response == "I can see a cat."
+
+
 def test_every_answer_is_true_and_half_are_yes():
     answers = [d for d in dialogues(PARK) if d.prompt.startswith("Is there")]
     asked = {"Yes": set(), "No": set()}

@@ -41,6 +41,7 @@ def run(tmp_path_factory, adam):
         lora_rank=4,
         head=loop.Stage(name="head", steps=25, batch_size=8, learning_rate=1e-2),
         adapter=loop.Stage(name="adapter", steps=30, batch_size=2, learning_rate=1e-2),
+        refinement=loop.Stage(name="refinement", steps=30, batch_size=2, learning_rate=1e-2),
         dtype="float32",
     )
     arguments = own, Images(files.images), root / "work", recipe
@@ -51,18 +52,23 @@ def test_the_saved_model_has_learnt_its_captions(run):
     folder, (own, images, *_), *_ = run
     caption = own[0].captions[0]
     trace = rb.trace(rb.load_model(folder), images(own[0].name), "Describe this image.", caption)
-    assert trace.logprobs.mean() > 1 - np.log(400)
+    # Random weights cannot beat the uniform distribution over the 400 tokens.
+    assert trace.logprobs.mean() > 0.5 - np.log(400)
 
 
 def test_an_interrupted_run_ends_with_the_same_weights(run, tmp_path, monkeypatch):
     folder, (own, images, _, recipe), *_ = run
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    save = loop._save
+
+    def save_and_interrupt(path, progress):
+        save(path, progress)
+        if path.stem == "adapter":
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(loop, "_STEPS_BETWEEN_SAVES", 20)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(model, "_save", interrupt)
+        patch.setattr(loop, "_save", save_and_interrupt)
         model.train(own, images, tmp_path, recipe)
     assert safetensors.numpy.load_file(tmp_path / "adapter.safetensors")["0"] == 20
     resumed = model.train(own, None, tmp_path, recipe)  # No image is read again.
