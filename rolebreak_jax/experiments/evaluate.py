@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from etils import epath
-from rich import progress
-from rich.console import Console
 
-from rolebreak_jax import __version__, storage
+from rolebreak_jax import __version__, progress, storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
@@ -82,31 +80,28 @@ def evaluate(
     todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]
     results["unfinished"] = {method.name: _NOT_REACHED for method in todo}
 
-    with _progress_bar() as bar:
-        task = bar.add_task("")
-        for number, method in enumerate(todo, 1):
-            bar.reset(task, total=len(splits), description=f"{method.name} ({number}/{len(todo)})")
-            try:
-                outcomes = score_splits(
-                    method, features, splits, functools.partial(bar.advance, task)
-                )
-            except RoleBreakError as error:
-                results["unfinished"][method.name] = str(error)
-                continue
-            summary = summarise(features, splits, outcomes) | {"control": method.control}
-            if features.manifest.unit == "mention":
-                # A repeated mention has the first one's label, and is easy to tell from a first.
-                first = features.repeats == 0
-                summary["first_mentions"] = summarise_part(features, splits, outcomes, first)
-            if own is not None:
-                summary["own_answers"] = summarise_part(features, splits, outcomes, own)
-                if method.name == "role_break":
-                    logits = [outcome.scores for outcome in outcomes]
-                    results["flipping"] = answers.flipping(features, own, splits, logits)
-            finished = results["methods"] | {method.name: summary}
-            results["methods"] = {name: finished[name] for name in known if name in finished}
-            del results["unfinished"][method.name]
-            storage.write_json(path, results)
+    for number, method in enumerate(todo, 1):
+        title = f"Evaluating {method.name} ({number}/{len(todo)})"
+        try:
+            with progress.bar(title, len(splits), "splits") as advance:
+                outcomes = score_splits(method, features, splits, functools.partial(advance, 1))
+        except RoleBreakError as error:
+            results["unfinished"][method.name] = str(error)
+            continue
+        summary = summarise(features, splits, outcomes) | {"control": method.control}
+        if features.manifest.unit == "mention":
+            # A repeated mention has the first one's label, and is easy to tell from a first.
+            first = features.repeats == 0
+            summary["first_mentions"] = summarise_part(features, splits, outcomes, first)
+        if own is not None:
+            summary["own_answers"] = summarise_part(features, splits, outcomes, own)
+            if method.name == "role_break":
+                logits = [outcome.scores for outcome in outcomes]
+                results["flipping"] = answers.flipping(features, own, splits, logits)
+        finished = results["methods"] | {method.name: summary}
+        results["methods"] = {name: finished[name] for name in known if name in finished}
+        del results["unfinished"][method.name]
+        storage.write_json(path, results)
     if results["methods"]:
         storage.write_json(path, results)
     _report_failures(results, path)
@@ -157,20 +152,6 @@ def _finished_work(path: epath.Path, fresh: dict[str, Any]) -> dict[str, Any]:
 
     earlier = resume(path, usable) or {}
     return {key: earlier[key] for key in ("methods", "flipping") if key in earlier}
-
-
-def _progress_bar() -> progress.Progress:
-    console = Console(stderr=True)
-    return progress.Progress(
-        progress.TextColumn("Evaluating {task.description}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
 
 
 def _report_failures(results: dict[str, Any], path: epath.Path) -> None:
