@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rolebreak_jax.experiments.metrics import BOOTSTRAP_DRAWS, CONFIDENCE
+from rolebreak_jax.experiments.metrics import image_draws, percentile_interval
 
 METRICS = ("chair_s", "chair_i", "recall", "words")
 
@@ -24,20 +24,18 @@ def _resampled(tallies: np.ndarray) -> np.ndarray:
 
     The draws are the same at every call, so that two sets of captions can be compared in pairs.
     """
-    count = len(tallies)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), BOOTSTRAP_DRAWS)
-    totals = np.tensordot(np.vstack([np.ones(count), draws]), tallies, 1)
+    weights = np.vstack([np.ones(len(tallies)), image_draws(len(tallies))])
+    totals = np.tensordot(weights, tallies, 1)
     return totals[..., 0] / np.where(totals[..., 1] > 0, totals[..., 1], np.nan)
 
 
 def _figures(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each metric's value and its interval. They are None where a denominator is zero."""
-    tail, points, intervals = (1 - CONFIDENCE) / 2, {}, {}
+    points, intervals = {}, {}
     for name, column in zip(METRICS, values.T, strict=True):
-        draws = column[1:][np.isfinite(column[1:])]
         points[name] = float(column[0]) if np.isfinite(column[0]) else None
-        enough = len(draws) >= 0.9 * BOOTSTRAP_DRAWS
-        intervals[name] = np.quantile(draws, [tail, 1 - tail]).tolist() if enough else None
+        bounds = percentile_interval(column[1:])
+        intervals[name] = None if bounds is None else bounds.tolist()
     return points, intervals
 
 

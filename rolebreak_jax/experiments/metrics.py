@@ -10,6 +10,7 @@ from rolebreak_jax.experiments.splits import Split
 METRICS = ("auroc", "auprc")
 BOOTSTRAP_DRAWS = 1000
 CONFIDENCE = 0.95
+TAIL = (1 - CONFIDENCE) / 2  # The chance that an interval leaves out on each side.
 
 
 def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float | None]:
@@ -45,6 +46,19 @@ def weighted_metrics(labels: np.ndarray, scores: np.ndarray, weights: np.ndarray
     return np.stack([area / (positives * alarms[-1]), precision / positives])
 
 
+def image_draws(images: int) -> np.ndarray:
+    """How often each bootstrap draw takes each image, [draws, images]. Every call is the same."""
+    chances = np.full(images, 1 / images)
+    return np.random.default_rng(0).multinomial(images, chances, BOOTSTRAP_DRAWS)
+
+
+def percentile_interval(draws: np.ndarray) -> np.ndarray | None:
+    """The 95% interval [2] of a figure's draws, or None if over a tenth of them are undefined."""
+    defined = draws[np.isfinite(draws)]
+    # Many draws fail only when images are few. The others would then understate the spread.
+    return np.quantile(defined, [TAIL, 1 - TAIL]) if len(defined) >= 0.9 * len(draws) else None
+
+
 def bootstrap_intervals(
     labels: np.ndarray,
     image_ids: np.ndarray,
@@ -66,9 +80,7 @@ def bootstrap_intervals(
       Each metric's lower and upper bound, or None if over a tenth of the draws were not counted.
     """
     images, image_of = np.unique(image_ids, return_inverse=True)
-    chances = np.full(len(images), 1 / len(images))
-    counts = np.random.default_rng(0).multinomial(len(images), chances, BOOTSTRAP_DRAWS)
-    counts = np.ascontiguousarray(counts.T, np.float32)
+    counts = np.ascontiguousarray(image_draws(len(images)).T, np.float32)
     draws = np.mean(
         [
             weighted_metrics(labels[split.test], values, counts[image_of[split.test]])
@@ -76,10 +88,7 @@ def bootstrap_intervals(
         ],
         axis=0,
     )
-    draws = draws[:, np.isfinite(draws).all(axis=0)]
-    # Many draws fail only when test images are few. The others would then understate the spread.
-    if draws.shape[1] < 0.9 * BOOTSTRAP_DRAWS:
-        return dict.fromkeys(METRICS)
-    tail = (1 - CONFIDENCE) / 2
-    bounds = np.quantile(draws, [tail, 1 - tail], axis=1).clip(0, 1)
-    return dict(zip(METRICS, bounds.T.tolist(), strict=True))
+    return {
+        name: None if bounds is None else bounds.clip(0, 1).tolist()
+        for name, bounds in zip(METRICS, map(percentile_interval, draws), strict=True)
+    }

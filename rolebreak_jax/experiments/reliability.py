@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
-from rolebreak_jax.experiments.metrics import CONFIDENCE
+from rolebreak_jax.experiments.metrics import TAIL
 from rolebreak_jax.method.calibration import (
     LEAST_SLOPE,
     Calibration,
@@ -126,11 +126,8 @@ def _random_divisions(known: Sample, new: Sample, draws: int) -> Iterator[tuple[
 
 
 def _central_range(values: list[float]) -> list[float]:
-    tail = (1 - CONFIDENCE) / 2
-    low, high = (
-        np.quantile(values, tail, method="lower"),
-        np.quantile(values, 1 - tail, method="higher"),
-    )
+    low = np.quantile(values, TAIL, method="lower")
+    high = np.quantile(values, 1 - TAIL, method="higher")
     return [float(low), float(high)]
 
 
@@ -144,18 +141,18 @@ def confidence_interval(flagged: np.ndarray, images: np.ndarray) -> list[float] 
     _, image_of, sizes = np.unique(images, return_inverse=True, return_counts=True)
     if (count := len(sizes)) < 2:
         return None
-    rows, rate, tail = len(flagged), flagged.mean(), (1 - CONFIDENCE) / 2
+    rows, rate = len(flagged), flagged.mean()
     variance = np.var(np.bincount(image_of, flagged) - rate * sizes, ddof=1) * count / rows**2
     if variance > 0:
         effective = min(rate * (1 - rate) / variance, rows)
     else:  # Nothing shows how alike an image's rows are, so assume that they are identical.
         effective = rows**2 / np.square(sizes).sum()
     # The variance is itself uncertain when it comes from few images.
-    effective *= (stats.t.ppf(tail, rows - 1) / stats.t.ppf(tail, count - 1)) ** 2
+    effective *= (stats.t.ppf(TAIL, rows - 1) / stats.t.ppf(TAIL, count - 1)) ** 2
     hits, misses = rate * effective, (1 - rate) * effective
     return [
-        float(stats.beta.ppf(tail, hits, misses + 1)) if hits else 0.0,
-        float(stats.beta.ppf(1 - tail, hits + 1, misses)) if misses else 1.0,
+        float(stats.beta.ppf(TAIL, hits, misses + 1)) if hits else 0.0,
+        float(stats.beta.ppf(1 - TAIL, hits + 1, misses)) if misses else 1.0,
     ]
 
 
