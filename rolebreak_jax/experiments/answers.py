@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.metrics import accuracy_score, f1_score
 
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.experiments.metrics import mean_of
+from rolebreak_jax.experiments.metrics import mean_of, summaries_by
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.extraction.rows import Rows
@@ -83,17 +83,11 @@ def flipping(
             for stage in ("before", "after")
         }
 
-    return (
-        mean(records)
-        | {
-            f"per_{by}": {
-                str(name): mean([record for record in records if record[by] == name])
-                for name in dict.fromkeys(record[by] for record in records if record[by] != "")
-            }
-            for by in ("seed", "subset")
-        }
-        | {"splits": records}
-    )
+    return mean(records) | {
+        "per_seed": summaries_by("seed", records, mean),
+        "per_subset": summaries_by("subset", records, mean),
+        "splits": records,
+    }
 
 
 def chair(features: Features) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """AUROC and AUPRC, with bootstrap intervals that resample images."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.metrics import average_precision_score, roc_auc_score
@@ -27,6 +28,14 @@ def mean_of(records: Sequence[Mapping[str, float | None]], key: str) -> float | 
     """The mean of one key. It is None if any record's is, since a partial mean would mislead."""
     values = [value for record in records if (value := record[key]) is not None]
     return float(np.mean(values)) if values and len(values) == len(records) else None
+
+
+def summaries_by(
+    key: str, records: Sequence[dict[str, Any]], summarise: Callable[..., dict[str, Any]]
+) -> dict[str, dict[str, Any]]:
+    """Summarises the records of each seed or subset, leaving out a subset that has no name."""
+    names = dict.fromkeys(record[key] for record in records if record[key] != "")
+    return {str(name): summarise([r for r in records if r[key] == name]) for name in names}
 
 
 def weighted_metrics(labels: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from rolebreak_jax.experiments.metrics import (
     bootstrap_intervals,
     mean_of,
     ranking_metrics,
+    summaries_by,
 )
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.rows import Rows
@@ -20,14 +21,9 @@ def _mean(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {key: mean_of(records, key) for key in METRICS}
 
 
-def _means_by(key: str, records: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    names = dict.fromkeys(record[key] for record in records)
-    return {str(name): _mean([r for r in records if r[key] == name]) for name in names}
-
-
 def _over_seeds(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The mean and the sample standard deviation of the seeds' means."""
-    seeds = list(_means_by("seed", records).values())
+    seeds = list(summaries_by("seed", records, _mean).values())
     summary = _mean(seeds)
     for key in METRICS:
         defined = len(seeds) > 1 and summary[key] is not None
@@ -58,7 +54,7 @@ def summarise_part(
         summary["note"] = f"These test rows hold one class in {undefined} of {len(records)} splits."
     elif not records:
         summary["note"] = "No split has any of these rows among its test rows."
-    return summary | {"per_seed": _means_by("seed", records)}
+    return summary | {"per_seed": summaries_by("seed", records, _mean)}
 
 
 def summarise(
@@ -85,11 +81,8 @@ def summarise(
         "features": max(outcome.features for outcome in outcomes),
         "parameters": max(outcome.parameters for outcome in outcomes),
         "converged": all(outcome.converged for outcome in outcomes),
-        "per_seed": _means_by("seed", records),
-        "per_subset": {
-            subset: _over_seeds([record for record in records if record["subset"] == subset])
-            for subset in dict.fromkeys(split.subset for split in splits if split.subset)
-        },
+        "per_seed": summaries_by("seed", records, _mean),
+        "per_subset": summaries_by("subset", records, _over_seeds),
         "per_kind": {
             kind: summarise_part(rows, splits, outcomes, rows.kinds == kind)
             for kind in np.unique(rows.kinds).tolist()
