@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 import transformers
 from flax import nnx
-from PIL import Image
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
@@ -100,8 +99,16 @@ class Family(abc.ABC):
     def template(self) -> Template:
         """Returns the prompt's template, with exactly one image token or `prompt.PASSAGE`."""
 
-    @abc.abstractmethod
-    def prepare(self, image: Any) -> Evidence: ...
+    def prepare(self, image: Any) -> Evidence:
+        """Prepares an image or passage. By default, the tower takes squares of one fixed size."""
+        pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
+        side = self.config.vision_config.image_size
+        if pixels.shape[1:] != (side, side):
+            raise RoleBreakError(
+                f"{self.folder}: preprocessor_config.json makes images of {pixels.shape[1:]} "
+                f"pixels, but config.json expects {(side, side)}."
+            )
+        return Evidence(inputs={"pixels": pixels}, cells=np.arange(self.cell_count))
 
     def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:
         return evidence.inputs
@@ -159,17 +166,6 @@ class Family(abc.ABC):
         """Returns a safe limit on the tokens of a question and its response about `evidence`."""
         # The margin of 8 allows for text that is tokenised differently once it is in the prompt.
         return self.decoder_config.context_length - len(self.encode_prompt("", evidence).ids) - 8
-
-    def prepare_square(self, image: Image.Image) -> Evidence:
-        """Implements `prepare` for a tower that takes square images of one fixed size."""
-        pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
-        side = self.config.vision_config.image_size
-        if pixels.shape[1:] != (side, side):
-            raise RoleBreakError(
-                f"{self.folder}: preprocessor_config.json makes images of {pixels.shape[1:]} "
-                f"pixels, but config.json expects {(side, side)}."
-            )
-        return Evidence(inputs={"pixels": pixels}, cells=np.arange(self.cell_count))
 
     def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
         """Returns one prompt's tokens [T], with the image's placeholder repeated for each token."""

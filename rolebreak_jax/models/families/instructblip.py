@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families import prompt
@@ -47,9 +46,6 @@ class InstructBlip(Family):
     def stop_ids(self) -> frozenset[int]:
         # config.json's start and end ids are wrong. The model ends with the tokenizer's, or id 0.
         return frozenset({self.original_tokenizer.eos_token_id, 0})
-
-    def prepare(self, image: Image.Image) -> Evidence:
-        return self.prepare_square(image)
 
     def question_room(self, evidence: Evidence) -> int:
         positions = self.config.qformer_config.max_position_embeddings

@@ -99,4 +99,4 @@ class Llava(Family):
             square = Image.new("RGB", (side, side), mean)
             square.paste(image, ((side - image.width) // 2, (side - image.height) // 2))
             image = square
-        return self.prepare_square(image)
+        return super().prepare(image)

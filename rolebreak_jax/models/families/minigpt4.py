@@ -3,10 +3,8 @@
 import functools
 from typing import ClassVar
 
-from PIL import Image
-
 from rolebreak_jax.models.families import prompt
-from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
 from rolebreak_jax.models.towers.qformer import ENCODER_RULES, QFormerEncoder
 
@@ -54,6 +52,3 @@ class MiniGPT4(Family):
     def stop_ids(self) -> frozenset[int]:
         # Some copies of Vicuna v0 have the wrong ids in their config.
         return frozenset({self.original_tokenizer.eos_token_id})
-
-    def prepare(self, image: Image.Image) -> Evidence:
-        return self.prepare_square(image)
