@@ -83,9 +83,7 @@ class Llava(Family):
 
     def template(self) -> prompt.Template:
         system = bool(self.options["system_prompt"])
-        template = prompt.chat_template(
-            self.folder, self.original_tokenizer, [{"type": "image"}], system
-        )
+        template = prompt.chat_template(self.folder, self.original_tokenizer, system)
         if template is None:
             # Copies made before the hub added a template.
             turn = f"USER: <image>\n{prompt.QUESTION} ASSISTANT:"

@@ -32,10 +32,11 @@ class Template:
     trims_question: bool = False
 
 
-def chat_template(
-    folder: Path, tokenizer: Any, content: str | list[dict[str, str]], system: bool
-) -> Template | None:
-    """Renders the checkpoint's chat template for one user turn. Returns None if it has none."""
+def chat_template(folder: Path, tokenizer: Any, system: bool, lead: str = "") -> Template | None:
+    """Renders the checkpoint's chat template for one user turn. Returns None if it has none.
+
+    The question follows the text `lead`, or an image if there is no such text.
+    """
     source = tokenizer.chat_template
     if (folder / "chat_template.json").exists() and not (folder / "chat_template.jinja").exists():
         source = storage.read_json(folder / "chat_template.json")["chat_template"]
@@ -44,10 +45,10 @@ def chat_template(
 
     def render(question: str) -> str:
         user: Any
-        if isinstance(content, str):
-            user, system_content = content + question, SYSTEM_TEXT
+        if lead:
+            user, system_content = lead + question, SYSTEM_TEXT
         else:
-            user = [*content, {"type": "text", "text": question}]
+            user = [{"type": "image"}, {"type": "text", "text": question}]
             system_content = [{"type": "text", "text": SYSTEM_TEXT}]  # type: ignore[assignment]
         messages = [{"role": "system", "content": system_content}] if system else []
         try:

@@ -49,9 +49,7 @@ class Qwen3VL(Family):
 
     def template(self) -> prompt.Template:
         system = bool(self.options["system_prompt"])
-        template = prompt.chat_template(
-            self.folder, self.original_tokenizer, [{"type": "image"}], system
-        )
+        template = prompt.chat_template(self.folder, self.original_tokenizer, system)
         if template is None:
             raise RoleBreakError(f"{self.folder} has no chat template.")
         return template

@@ -31,7 +31,7 @@ class Text(Family):
         system = bool(self.options["system_prompt"])
         intro = f"{prompt.PASSAGE_INTRO} " if self.options["passage_intro"] else ""
         lead = f"{intro}{prompt.PASSAGE}\n"
-        template = prompt.chat_template(self.folder, self.original_tokenizer, lead, system)
+        template = prompt.chat_template(self.folder, self.original_tokenizer, system, lead)
         if template is not None:
             return template
         text = f"{lead}Question: {prompt.QUESTION}\nAnswer:"
