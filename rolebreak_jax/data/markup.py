@@ -34,7 +34,7 @@ _EMPHASIS = re.compile(
 )
 _LINK = re.compile(r"!?\[(?P<inner>[^\[\]\n]+)\]\([^()\s]*\)")
 # Bold marks are also left unpaired, where a response was cut short.
-_STRAY_MARK = re.compile(r"(?<!\d)\*\*|</?(?:b|i|u|em|strong)>|###\s*\Z")
+_STRAY_MARK = re.compile(r"(?<!\d)(?!\b\*\*\d)\*\*|</?(?:b|i|u|em|strong)>|###\s*\Z")
 
 _INVISIBLE = re.compile("[\0\u00ad\u200b\u2060\ufeff]")
 _ACCENTED = re.compile(r"\w[\u0300-\u036f]+")

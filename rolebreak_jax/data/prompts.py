@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Mapping
 
 from rolebreak_jax.data import markup
 from rolebreak_jax.data.edited_text import EditedText
@@ -22,13 +23,15 @@ _TEMPLATE_END = re.compile(
 # It names a form of answer, and all its other words are about answering.
 _FORM = (
     r"(?:yes\W{1,4}(?:or\W{1,4})?no|(?:one|single|1)[ -]word|(?:short|brief) answer"
-    r"|(?:answer|respond|reply) (?:briefly|concisely|directly))"
+    r"|(?:answer|respond|reply)(?: th(?:e|is) question)? (?:briefly|concisely|directly)"
+    r"|(?:be|keep (?:it|(?:the|your) answer)) (?:brief|concise|short))"
 )
 _ABOUT_ANSWERING = (
     r"(?:please|kindly|answer|respond|reply|response|say|give|provide|output|write|return|use|using"
     r"|with|in|by|as|of|to|the|this|that|following|above|question|a|an|your|you|me|must|should|be"
     r"|only|just|either|exactly|simple|simply|directly|single|one|short|word|words|phrase|or|and"
-    r"|yes|no|nothing|else|do|not|without|any|explain|explanation)\b"
+    r"|yes|no|nothing|else|do|not|without|any|explain|explanation|if|options?|choose|from"
+    r"|keep|brief|briefly|concise|concisely)\b"
 )
 _INSTRUCTION = (
     rf"(?:{_ABOUT_ANSWERING}[^\w.?!;]{{1,4}}){{0,12}}{_FORM}\b"
@@ -90,10 +93,35 @@ def question_prompt(text: str, instruction: str) -> str:
     """
     if not instruction:
         return plain_prompt(text)
-    question = _without_instruction(text, instruction)
-    if question[-1:].isalnum() and _OPENS_WITH_AUXILIARY.match(question):
-        question += "?"
-    return f"{question}\n{instruction}"
+    return f"{bare_question(text, instruction)}\n{instruction}"
+
+
+def bare_question(text: str, known: str = ANSWER_INSTRUCTION) -> str:
+    """A yes/no question in plain form, without the `known` answer instruction or any other."""
+    question = _without_instruction(text, known)
+    lacks_mark = question[-1:].isalnum() and _OPENS_WITH_AUXILIARY.match(question)
+    return f"{question}?" if lacks_mark else question
+
+
+def has_instruction(text: str) -> bool:
+    """Whether a question carries an answer instruction, such as "Please answer yes or no."."""
+    return _without_instruction(text, ANSWER_INSTRUCTION) != plain_prompt(text)
+
+
+def written_prompt(text: str, instruction: str) -> str:
+    """A prompt as the first release asked it: as written, and then the instruction, once."""
+    if not instruction:
+        return text
+    for known in (instruction, ANSWER_INSTRUCTION):
+        ending, bare = known.rstrip("."), text.rstrip(".")
+        if ending and bare[-len(ending) :].lower() == ending.lower():
+            text = bare[: -len(ending)].removesuffix("\\n").rstrip()
+    return f"{text}\n{instruction}"
+
+
+def were_asked_as_written(benchmark: str | None, settings: Mapping[str, object]) -> bool:
+    """Whether a store, or a probe's store, holds a user's own prompts from the first release."""
+    return benchmark == "custom" and not settings.get("plain_prompts")
 
 
 def is_yes_no_question(prompt: str) -> bool:

@@ -15,6 +15,16 @@ _CLOSING = re.compile(
     re.IGNORECASE,
 )
 
+# A model may run on, and ask itself another question.
+_NEXT_QUESTION = re.compile(r"(?<![a-z,] )\b(?:User|Human|Question|Q) ?:|\bUSER:")
+# As in "If you mean a cat, the answer is no" and "I cannot answer: no image was given".
+_SUPPOSING = re.compile(
+    r"\b(?:if|whether|unless|might|cannot|can['\u2019]t|unable)\b"
+    r"(?:(?!\b(?:so|therefore|thus|but|final)\b)[^.!?\n])*\Z",
+    re.IGNORECASE,
+)
+_CLAUSE_LENGTH = 200
+
 _BOTH = re.compile(r"\W{0,3}(?:/|\bor\b|\band\b)\W{0,3}(?:yes|no)\b(?! \w)", re.IGNORECASE)
 _NEXT_WORD = re.compile(r"(?:[ \t]+|-)([^\W\d_]+)")
 # These cannot follow the "no" of "no one" or "no doubt", so they show that a comma was left out.
@@ -29,14 +39,24 @@ def find_answer(response: str, question: str = "") -> tuple[int, int] | None:
     """The character range of a finished response's answer, or None if it gives none.
 
     The answer is the last Yes or No that is labelled as one ("The answer is no"), or else the
-    one that opens the response, or else one that closes it as a sentence of its own.
+    one that opens the response, or else one that closes it as a sentence of its own. An answer that
+    is only supposed, or that belongs to a further question, does not count.
 
     Args:
       response: The response, without its reasoning.
       question: What was asked. "No dog is there" answers a question about a dog, whereas the
         "No" of "No doubt about it" answers nothing.
     """
-    labelled = reversed(list(_LABELLED.finditer(response)))
+    first_turn = _NEXT_QUESTION.split(response, maxsplit=1)[0]
+    return _answer_in(first_turn, question) or _answer_in(response, question)
+
+
+def _answer_in(response: str, question: str) -> tuple[int, int] | None:
+    labelled = [
+        found
+        for found in reversed(list(_LABELLED.finditer(response)))
+        if not _SUPPOSING.search(response, max(found.start() - _CLAUSE_LENGTH, 0), found.start())
+    ]
     for found in filter(None, (*labelled, _OPENING.match(response), _CLOSING.search(response))):
         start, end = found.span(found.lastgroup or "word")
         if _BOTH.match(response, end):
@@ -50,7 +70,5 @@ def find_answer(response: str, question: str = "") -> tuple[int, int] | None:
 def _keeps_no(word: str, question: str) -> bool:
     """Whether a "No" that this word follows is still an answer."""
     asked = {noun.removesuffix("s") for noun in re.findall(r"\w+", question.lower())}
-    instruction = {"one", "answer", "question", "word"}
-    return (
-        bool(_NEW_CLAUSE.fullmatch(word)) or word.lower().removesuffix("s") in asked - instruction
-    )
+    asked -= {"one", "answer", "question", "word", "image", "picture", "photo"}
+    return bool(_NEW_CLAUSE.fullmatch(word)) or word.lower().removesuffix("s") in asked

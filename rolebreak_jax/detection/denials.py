@@ -17,7 +17,8 @@ _OTHER_PHRASE = (
     r"|of|in|on|at|to|by|for|from|with|without|near|beside|behind|under|over|above|below|around"
     r"|inside|outside|next|between|among|like|into|onto|while|when|where|which|who|if|so|because"
     r"|are|were|be|been|have|had|can|could|may|might|will|would|one|longer|doubt|matter|wonder"
-    r"|there|here|it|they|he|she|we|i|you|see|ride|hold|carry|walk|watch)\b"
+    r"|there|here|it|they|he|she|we|i|you|see|ride|hold|carry|walk|watch"
+    r"|\d+|two|fewer|ordinary)\b"
 )
 # A word that ends in "s" or "ing" is taken for a noun or a verb, as in "no helmets riding bikes".
 _MODIFIER = rf"(?:(?!{_OTHER_PHRASE})[\w-]+(?<!s)(?<!ing)|sports|tennis|dining|parking|moving) "

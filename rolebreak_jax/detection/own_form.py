@@ -66,13 +66,25 @@ class OwnForm:
         self._lexicon = Lexicon(info.synonyms if info else None)
         self._instruction = extraction.get("answer_instruction", "") if unit == "answer" else ""
         self._caption_prompt = extraction.get("caption_prompt", "")
-        self._habits = training.get("habitual_styles", ())
+        # Such a probe's questions had no instruction: neither an added one, nor one of their own.
+        self._bare = (
+            unit == "answer"
+            and extraction.get("answer_instruction") == ""
+            and not extraction.get("own_instructions")
+        )
+        # Nothing records the style of such a probe's texts, so only its user can match it.
+        self._as_written = prompts.were_asked_as_written(training.get("benchmark"), extraction)
+        self._habits = training.get("habitual_styles", rewording.STYLES if self._as_written else ())
         self._opens_reasoning = rewording.opens_reasoning(prompt_format)
 
     def prompt(self, text: str) -> str:
         """What the model is asked. A yes/no question gets the instruction that the probe's had."""
         if self._verbatim:
             return text
+        if self._as_written:
+            return prompts.written_prompt(text.strip(), self._instruction)
+        if self._bare:
+            return prompts.bare_question(text)
         plain = prompts.question_prompt(text, self._instruction)
         own = self._caption_prompt
         return own if own and _words(plain) == _words(prompts.plain_prompt(own)) else plain

@@ -35,6 +35,11 @@ _EARLIER_TURNS = re.compile(
     r"|(?>.*?(?:\A|[\n>])user(?:\n|<\|)).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
     re.DOTALL,
 )
+# How a sequence that was decoded whole begins: with a label, or with a usual system text.
+_TEMPLATE_OPENING = re.compile(
+    r"(?:<[^<>\s]*>|\W)*+(?:INST\]|system\b|user\b|human:|you are|a chat between|give the follow)",
+    re.IGNORECASE,
+)
 _OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
 _LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
 _GAP = r"[\s*_`]*"
@@ -107,7 +112,12 @@ def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
       text: A response, as the user gave it.
       prompts: The wordings in which its prompt may be repeated. The longest that fits is removed.
     """
-    text = markup.without_control_tokens(text.sub(_EARLIER_TURNS, "")).sub(_OWN_LABEL, "")
+    # A response may also quote a chat, or run on into turns of its own. Its beginning then stays.
+    if (turns := _EARLIER_TURNS.match(text.text)) and (
+        _TEMPLATE_OPENING.match(turns[0]) or any(p and p in turns[0] for p in prompts)
+    ):
+        text = text.cut(turns.end())
+    text = markup.without_control_tokens(text).sub(_OWN_LABEL, "")
     for prompt in sorted(prompts, key=len, reverse=True):
         # A prompt of one bare word, such as "caption", may just as well begin a real response.
         if prompt and not prompt.isalnum():

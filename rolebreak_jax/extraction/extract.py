@@ -17,7 +17,7 @@ from rolebreak_jax.engine.channels import NARROW_CHANNELS, WIDE_CHANNELS
 from rolebreak_jax.engine.decoding import decode, decoded_length
 from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import planning, units, work
+from rolebreak_jax.extraction import first_release, planning, units, work
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.extraction.store import Store
@@ -68,11 +68,14 @@ def extract(
     if benchmark.evidence is None:
         raise RoleBreakError("Extraction needs --images, or --contexts for a text model.")
     check_benchmark(benchmark)
-    run = _Run(open_model(), benchmark, settings)
+    model = open_model()
     if Store.exists(workdir):
         store = Store(workdir)
+        benchmark = first_release.in_stored_form(benchmark, store.manifest)
+        run = _Run(model, benchmark, settings)
         selection = planning.reopen(store, run.manifest(), benchmark, run.check_sizes)
     else:
+        run = _Run(model, benchmark, settings)
         run.check_sizes()
         store = Store.create(workdir, run.manifest())
         selection = planning.cut_into_shards(benchmark.examples)

@@ -1,4 +1,4 @@
-"""Lets a store from the first release serve other labels, or a larger sample.
+"""Lets a store from the first release resume, or serve other labels or a larger sample.
 
 Its shards do not say which prompts were asked. The manifest does hold a digest of all the examples,
 so they are rebuilt from the rows and the new benchmark, and accepted only if the digest agrees.
@@ -15,11 +15,33 @@ from rolebreak_jax.data.benchmarks.check import benchmark_digest
 from rolebreak_jax.data.benchmarks.example import Benchmark, Example
 from rolebreak_jax.data.benchmarks.pope_sampling import existence_question
 from rolebreak_jax.data.formats.evidence import image_key
+from rolebreak_jax.data.prompts import were_asked_as_written
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.manifest import SAMPLE_SIZES
+from rolebreak_jax.extraction.manifest import SAMPLE_SIZES, Manifest
 from rolebreak_jax.extraction.store import Shard, Store
 from rolebreak_jax.extraction.stored import stored_examples
 from rolebreak_jax.extraction.wide import DamagedShardError
+
+
+def in_stored_form(benchmark: Benchmark, manifest: Manifest) -> Benchmark:
+    """The benchmark with its prompts as they were written, if the store was started with those."""
+    written = dataclasses.replace(
+        benchmark,
+        examples=tuple(
+            dataclasses.replace(
+                example,
+                prompt=example.as_written.get("prompt", example.prompt),
+                category=example.as_written.get("category", example.category),
+            )
+            for example in benchmark.examples
+        ),
+        settings={k: v for k, v in benchmark.settings.items() if k != "plain_prompts"},
+    )
+    if were_asked_as_written(manifest.benchmark, manifest.settings):
+        return written
+    # A published benchmark's prompts are plain already, unless the user has edited its files.
+    resumes = manifest.benchmark != "custom" and benchmark_digest(written) == manifest.inputs
+    return written if resumes else benchmark
 
 
 def add_inputs(

@@ -19,6 +19,7 @@ from rolebreak_jax.data.formats.evidence import image_key, image_name
 from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.data.formats.record_files import read_records
 from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.extraction.first_release import in_stored_form
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.stored import Match, model_input
 
@@ -155,7 +156,7 @@ def _read(paths: Sequence[str], manifest: Manifest, index: _Index) -> Sequence[E
             f"{some_of(paths)} labels each {benchmark.unit}, but the store has a row for each "
             f"{manifest.unit}."
         )
-    return benchmark.examples
+    return in_stored_form(benchmark, manifest).examples
 
 
 def _has_no_questions(path: str) -> bool:

@@ -29,7 +29,7 @@ IMAGES_PER_SHARD = 16
 # leave the measurements of any one example as they are.
 _MAY_CHANGE = (
     *("inputs", "shards", "left_out", "format_version", "settings.reference_captions"),
-    *(f"settings.{name}" for name in SAMPLE_SIZES),
+    *(f"settings.{name}" for name in (*SAMPLE_SIZES, "own_instructions")),
 )
 
 

@@ -21,6 +21,7 @@ def write_selection(path: epath.Path, selection: Selection) -> None:
     for example, shard in selection:
         fields = dataclasses.asdict(example) | {"shard": shard}
         del fields["origin"]  # It is a path, and folders move.
+        del fields["as_written"]  # The prompt is the one that was asked.
         if example.objects is not None:
             fields["objects"] = sorted(example.objects)
         entries.append(fields)

@@ -133,6 +133,8 @@ def test_no_rewording_changes_a_probability(scenes, probes, image, exchange):
         "Objects:\ndog\ncat\nbird",
         "图中有一个STOP标志。",
         "The user: a man. The model: a woman. Describe this image.",
+        "A phone by a dog shows a chat. User: Hello. Assistant: Hello.",
+        "A laptop plots x**2.",
     ],
 )
 def test_ordinary_text_is_read_as_it_is(text):
@@ -149,6 +151,45 @@ def test_ordinary_text_is_read_as_it_is(text):
 )
 def test_lines_are_joined_within_a_sentence_but_not_within_a_list(text, plain):
     assert OwnForm(None, "mention").given(text, CAPTION_PROMPT).edited.text == plain
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "</s>USER: Is there a cat? ASSISTANT: No",
+        " ###Human: Is there a cat? ###Assistant: No",
+        "<|im_end|>\n<|im_start|>user\nIs there a cat?<|im_end|>\n<|im_start|>assistant\nNo",
+    ],
+)
+def test_turns_that_a_model_adds_are_not_its_answer(more):
+    (answer,) = FORMS["answer"].given(f"Yes{more}", QUESTION).segments
+    assert (answer.start, answer.end) == (0, 3)
+
+
+@pytest.mark.parametrize(
+    "instruction",
+    [
+        "Please answer yes or no.",
+        ANSWER_INSTRUCTION,
+        "Answer with yes or no. Be concise.",
+        "Answer the question directly.",
+        "Options: yes, no",
+    ],
+)
+def test_a_probe_trained_on_bare_questions_gets_a_bare_question(instruction):
+    asked, bare = f"{QUESTION} {instruction}", {"answer_instruction": ""}
+    assert OwnForm(probe_info(extraction=bare), "answer").prompt(asked) == QUESTION
+    own = probe_info(extraction=bare | {"own_instructions": True})
+    assert OwnForm(own, "answer").prompt(asked) == asked
+
+
+def test_a_custom_probe_of_the_first_release_reads_texts_as_they_are_written():
+    asked, said, settings = "is there a **dog**", "a **dog**.", {"answer_instruction": "Be brief."}
+    first = probe_info(benchmark="custom", extraction=settings)
+    assert OwnForm(first, "answer").prompt(asked) == f"{asked}\nBe brief."
+    assert OwnForm(first, "sentence").given(said, asked).edited.text == said
+    later = probe_info(benchmark="custom", extraction=settings | {"plain_prompts": True})
+    assert OwnForm(later, "answer").prompt(asked) == "Is there a dog?\nBe brief."
 
 
 def test_a_style_that_the_model_usually_writes_is_the_probes_own_form():

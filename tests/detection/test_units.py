@@ -16,7 +16,9 @@ LEXICON = Lexicon(None)
 
 def marked(text, unit, keep=lambda segment: True):
     """The text with its units in braces."""
-    segments = find_segments(text, unit, LEXICON, finished=True, question="Is there one dog?")
+    segments = find_segments(
+        text, unit, LEXICON, finished=True, question="Is there one dog in the image?"
+    )
     for segment in reversed(list(filter(keep, segments))):
         start, end = segment.start, segment.end
         text = text[:start] + "{" + text[start:end] + "}" + text[end:]
@@ -40,6 +42,12 @@ def unmarked(text):
         '"answer": "{no}"',
         "I see a cat.\n{No}",
         "It has a tail. Therefore, {yes}.",
+        "{No}. Some might think the answer is yes.",
+        "{Yes}, there is. If you mean a cat, the answer is no.",
+        "I cannot see a dog, so the answer is {no}.",
+        "{Yes}\nQuestion: Is there a cat?\nAnswer: No",
+        "I can't say whether the answer is yes.",
+        "No image was provided.",
         "Nothing is there.",
         "Yesterday there was.",
         "No one could miss it.",
@@ -72,6 +80,7 @@ def test_answers(text):
         "A {boat} is not visible in the image.",
         "The face of the dog is not visible.",
         "The dog is not sleeping.",
+        "The No 5 bus. No two dogs are alike. This is no ordinary cat.",
         "The dog is not on the couch.",
         "Not only a dog but a cat, not far from a bus.",
         "No more than two dogs. No, a cat.",

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import rolebreak_jax as rb
+from rolebreak_jax.data.benchmarks import questions
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import extract as extraction
 from rolebreak_jax.extraction.rows import Rows
@@ -131,6 +132,36 @@ def test_a_larger_limit_computes_only_the_new_images(inputs, stores, tmp_path, c
     extract(**inputs["pope"], workdir=tmp_path)
     assert len(computed) == 4 * (4 if "unfinished" in state else 3)
     assert_same(rb.load_features(tmp_path), rb.load_features(stores / "pope"))
+
+
+@pytest.mark.parametrize("benchmark", ["custom", "pope"])
+def test_a_first_release_store_keeps_its_prompts_as_written(
+    inputs, tmp_path, computed, monkeypatch, benchmark
+):
+    rows = [
+        row | {"text": row["text"].lower().replace("dog", "**dog**")}
+        for row in rows_of(inputs["pope"]["annotations"][0])
+    ]
+    files = (write_lines(tmp_path / "own.jsonl", rows),)
+    settings = inputs["pope"] | {"benchmark": benchmark, "annotations": files, "workdir": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr(questions, "plain_prompt", str)
+        patch.setattr(questions, "question_prompt", "{}\n{}".format)
+        extract(**settings)
+    manifest = json.loads((path := tmp_path / "features/manifest.json").read_text())
+    assert manifest["settings"].pop("plain_prompts", False) == (benchmark == "custom")
+    path.write_text(json.dumps(manifest))
+    whole = rb.load_features(tmp_path)
+    (tmp_path / "features/shard-00001.parquet").unlink()
+    as_first_release(tmp_path)
+    computed.clear()
+    extract(**settings)
+    assert len(computed) == 2 * 4
+    for labels in (None, files):
+        np.testing.assert_allclose(
+            rb.load_features(tmp_path, labels=labels).allocations, whole.allocations, atol=1e-5
+        )
+    assert rb.load_features(tmp_path).manifest == whole.manifest
 
 
 def test_an_extended_store_resumes_and_mends_itself(inputs, stores, tmp_path, computed):

@@ -37,6 +37,8 @@ class Example:
     response: str | None = None  # A response to force, labelled by `spans`.
     spans: tuple[Span, ...] = ()
     objects: frozenset[str] | None = None  # Categories present, to label a generated caption.
+    # The `prompt` and `category` that the first release, which reworded nothing, gave a file's row.
+    as_written: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from rolebreak_jax.data.benchmarks.example import Benchmark, Example, LeftOut, U
 from rolebreak_jax.data.formats import evidence, records
 from rolebreak_jax.data.formats.table import Table
 from rolebreak_jax.data.formats.tables import EVIDENCE, describe, read_tables
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
+from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION, has_instruction
 from rolebreak_jax.errors import RoleBreakError, some_of
 
 BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "custom")
@@ -102,6 +102,10 @@ def load_benchmark(
         }
     if unit == "answer":
         settings["answer_instruction"] = instruction
+        if not instruction and any(has_instruction(example.prompt) for example in examples):
+            settings["own_instructions"] = True
+    if name == "custom":
+        settings["plain_prompts"] = True
     if not examples:
         reasons = some_of(dict.fromkeys(reason for _, reason in left_out))
         raise RoleBreakError(f"There is nothing to score in {some_of(sources)}, only: {reasons}.")

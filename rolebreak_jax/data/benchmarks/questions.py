@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut
 from rolebreak_jax.data.formats.rows import Row
 from rolebreak_jax.data.formats.table import Table
-from rolebreak_jax.data.prompts import plain_prompt, question_prompt
+from rolebreak_jax.data.prompts import plain_prompt, question_prompt, written_prompt
 from rolebreak_jax.storage import as_path
 
 _POPE_SUBSETS = ("random", "popular", "adversarial")
@@ -111,18 +111,28 @@ def question(
     row: Row, id: str, instruction: str, *, subset: str = "", kind: str = "", category: str = ""
 ) -> Example:
     """A row's yes/no question, in the form in which the model is asked it."""
-    image = row.evidence_name()
-    asked = _EXISTENCE.match(plain_question(row))
+    image, written = row.evidence_name(), row.prompt()
+    if row.turn > 1 and not (row.column("truth") or "").endswith(".assistant"):
+        raise row.error("the conversation has several questions, but one label. Give each a row.")
     return Example(
         id=id,
         image_id=image,
-        prompt=question_prompt(row.prompt(), instruction),
+        prompt=question_prompt(written, instruction),
         origin=row.origin,
         subset=subset,
         kind=kind,
-        category=category or (asked[1].lower() if asked else ""),
+        category=_object_of(plain_question(row), category),
         truth=row.boolean("truth"),
+        as_written={
+            "prompt": written_prompt(written, instruction),
+            "category": _object_of(written, category),
+        },
     )
+
+
+def _object_of(text: str, given: str) -> str:
+    asked = _EXISTENCE.match(text)
+    return given or (asked[1].lower() if asked else "")
 
 
 def plain_question(row: Row) -> str:

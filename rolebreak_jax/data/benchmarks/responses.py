@@ -26,14 +26,19 @@ def read_mhaldetect(tables: Sequence[Table]) -> tuple[list[Example], LeftOut]:
     examples = []
     left_out: LeftOut = []
     for number, row in enumerate((row for table in tables for row in table), 1):
-        examples += labelled_response(row, str(number), left_out)
+        parts = (part.strip() for part in row.prompt().split("<image>"))
+        written = "\n".join(filter(None, parts))
+        examples += labelled_response(row, str(number), left_out, written=written)
     return examples, left_out
 
 
 def labelled_response(
-    row: Row, id: str, left_out: LeftOut, *, subset: str = "", kind: str = ""
+    row: Row, id: str, left_out: LeftOut, *, subset: str = "", kind: str = "", written: str = ""
 ) -> list[Example]:
-    """The row's example, or none if it has no span to score. The rest is added to `left_out`."""
+    """The row's example, or none if it has no span to score. The rest is added to `left_out`.
+
+    `written` is the prompt that the first release asked, if that was not the row's own.
+    """
     image, prompt, response = row.evidence_name(), plain_question(row), row.verbatim("response")
     entries = _span_records(row)
     # RAGTruth's `labels` mark only the hallucinations, and all the rest is faithful.
@@ -67,6 +72,7 @@ def labelled_response(
         kind=kind,
         response=response,
         spans=tuple(labels[offsets] for offsets in sorted(labels)),
+        as_written={"prompt": written or row.prompt()},
     )
     return [example]
 

@@ -15,6 +15,7 @@ from rolebreak_jax.data.formats.names import GROUND_TRUTH, RESPONSE_RANKS, USUAL
 from rolebreak_jax.data.formats.survey import Column, Survey
 
 _RESPONSE_LIKE = re.compile(r"answer|resp|pred|output|caption|generat|result|repl|descri|complet")
+_PROMPT_LIKE = re.compile(r"prompt|question|query|instruction")
 # Names of references and of bookkeeping, which hold no response whatever their values look like.
 _NOT_A_RESPONSE = re.compile(
     r"(^|[_.])(gt|ground|gold|ref|references?|labels?|notes?|comments?|remarks?|hint|system|error"
@@ -56,9 +57,16 @@ def choose_layout(found: Survey, named: Columns) -> Layout:
         if columns["response"][:1] == ["text"]:
             columns["prompt"] = [name for name in columns["prompt"] if name != "text"]
     if "prompt" not in named and not any(_filled(found, columns["prompt"])):
-        asking = [name for name in _unread(free, columns) if free[name].mostly("prompt")]
+        asking = [
+            name
+            for name in _unread(free, columns)
+            if free[name].mostly("prompt")
+            or (_PROMPT_LIKE.search(name) and free[name].some("prose"))
+        ]
         if asking:
             doubts["prompt"] = _doubt("prompt", asking, "to use --prompt for every row")
+    if "prompt" not in named and columns["prompt"][:2] == ["instruction", "input"]:
+        doubts["prompt"] = _doubt("prompt", ["instruction", "input"], "to use --prompt instead")
     return Layout({role: tuple(names) for role, names in columns.items()}, doubts)
 
 
@@ -80,14 +88,25 @@ def _response(
     """The columns that hold the response, or else none and perhaps a doubt."""
     has_image = any(_filled(found, columns["image"] + columns["context"]))
     other_prompts = sum(_filled(found, [name for name in columns["prompt"] if name != "text"]))
-    other_truth = truth_is_named or any(
-        free[name].filled for name in USUAL["truth"] if name != "answer" and name in free
-    )
+    truths = [n for n in USUAL["truth"] if n != "answer" and n in free and free[n].filled]
+    yes_no_truths = [name for name in truths if free[name].some("boolean", "yes or no")]
+    if "answer" in free and free["answer"].mostly("boolean"):
+        # An object's name is not the truth of a yes or no. And a `label` that always agrees with
+        # the `answer` may be the same truth twice.
+        repeats = found.answers_as_labelled == found.rows
+        truths = [name for name in yes_no_truths if name != "label" or not repeats]
+    other_truth = truth_is_named or bool(truths)
     ranks = [
         [name for name in rank if name in free and free[name].has_text] for rank in RESPONSE_RANKS
     ]
     ranks[1] = [name for name in ranks[1] if not free[name].mostly("image")]
-    unsure = []
+    # Beside a yes/no question and its truth, a `caption` that never answers describes the image.
+    unsure = [
+        name
+        for name in ranks[-1]
+        if name == "caption" and yes_no_truths and other_prompts
+        if not free[name].some("yes or no")
+    ]
     if "text" in ranks[-1]:
         text = free["text"]
         beside_prompt = other_prompts + text.filled > found.rows or not text.filled

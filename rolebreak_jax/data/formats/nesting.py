@@ -117,7 +117,8 @@ def _parts(turn: dict[str, Any]) -> tuple[list[str], list[Any]]:
     images = list(turn["images"]) if isinstance(turn.get("images"), list) else []
     for part in content if isinstance(content, list) else [content]:
         part = part if isinstance(part, dict) else {"text": part}
-        if isinstance(text := part.get("text"), str):
+        is_reasoning = part.get("thought") or part.get("type") in ("reasoning", "thinking")
+        if isinstance(text := part.get("text"), str) and not is_reasoning:
             images += _QWEN_IMAGE.findall(text)
             texts.append(_QWEN_IMAGE.sub("", text))
         keys = ("image_url", "image", "url", "path", "source", "inline_data", "inlineData")

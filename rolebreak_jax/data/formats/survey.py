@@ -40,12 +40,15 @@ class Column:
 class Survey:
     rows: int
     columns: dict[str, Column]
+    answers_as_labelled: int = 0  # Rows whose `answer` and `label` say the same yes or no.
 
 
 def survey(records: Iterable[Record]) -> Survey:
     found = Survey(0, {})
     for record in records:
         found.rows += 1
+        answer, label = (as_boolean(record.fields.get(name)) for name in ("answer", "label"))
+        found.answers_as_labelled += answer is not None and answer == label
         for name, value in record.fields.items():
             if (column := found.columns.get(name)) is None:
                 if "." in name and len(found.columns) >= _MOST_COLUMNS:
