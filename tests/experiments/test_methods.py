@@ -14,6 +14,7 @@ from rolebreak_jax.experiments.method import Dataset, Method, score_splits
 from rolebreak_jax.experiments.networks import Mlp, VibProbe
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.extraction.features import WideChannel, load_features
+from rolebreak_jax.method import ilr
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 
@@ -163,7 +164,8 @@ def test_the_bottleneck_samples_and_charges_its_divergence_from_a_unit_gaussian(
 def test_sizes_at_llava_7b_equal_the_papers(tmp_path):
     sizes = {"images": 2, "shards": 1, "layers": 32, "heads": 32, "hidden": 4096}
     features = load_features(make_store(tmp_path, **sizes))
-    expected = {"role_break": 3072, "rep_probing": 4096, "meta_token": 1034, "avg_prob": 1}
+    assert ilr(METHODS["role_break"].inputs(features))[0].size == 3072
+    expected = {"rep_probing": 4096, "meta_token": 1034, "avg_prob": 1}
     assert {name: METHODS[name].inputs(features)[0].size for name in expected} == expected
     assert baselines.DHCP.parameters(32 * 32 * 576) == 75_497_858
     assert baselines.VIB_PROBE.parameters(32 * 32 * 128) == 135_275_521
