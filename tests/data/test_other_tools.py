@@ -144,6 +144,7 @@ REFUSED = {
         [[ROW | {"chosen": REFERENCE, "rejected": SAID}]],
         "response=rejected",
     ),
+    "a column named after the model": ([[ROW | {"base_model": SAID}]], "response=base_model"),
     "two models": ([[ROW | {"pred": REFERENCE, "output": SAID}]], "response=output"),
     "a reference and a column of one's own": (
         [[ROW | {"caption": REFERENCE, "llava_caption": SAID}]],
@@ -162,6 +163,12 @@ def test_refused_with_the_columns_to_give(tmp_path, tool):
     with pytest.raises(RoleBreakError, match=re.escape(f"--columns={advice}")):
         read(tmp_path, *contents)
     assert read(tmp_path, *contents, columns=[advice]) == [(7, ASKED, SAID)]
+
+
+def test_a_models_name_is_no_response_and_an_own_id_comes_first(tmp_path):
+    row = ROW | {"id": "mine", "custom_id": "other", "answer_model": "llava-1.5-7b"}
+    (request,) = Requests(write(tmp_path / "r", [row]), prompt="Say.")
+    assert (request.id, request.response) == ("mine", None)
 
 
 def test_llama_factorys_predictions_name_no_image(tmp_path):

@@ -114,7 +114,9 @@ def test_files_hold_the_figures_and_keep_text_as_text(run, results, tmp_path, ca
     assert flat in [child.content for child in inline]
 
     latex = (tmp_path / "out/comparison.tex").read_text()
-    assert r"\textbackslash{}input\{e\} 5\% \& \$f\textasciicircum{}2\$" in latex
+    # A long name is folded over several lines.
+    unfolded = latex.replace("\\\\", "").replace(" ", "")
+    assert r"\textbackslash{}input\{e\}5\%\&\$f\textasciicircum{}2\$" in unfolded
     assert figure(results["methods"]["role_break"]).replace("±", r"$\pm$") + " & 96.98" in latex
 
     show_results(comparison.runs[0].results)

@@ -20,7 +20,7 @@ _PROMPT_LIKE = re.compile(r"prompt|question|query|instruction")
 _NOT_A_RESPONSE = re.compile(
     r"(^|[_.])(gt|ground|gold|ref|references?|labels?|notes?|comments?|remarks?|hint|system|error"
     r"|source|licen[cs]e|title|author|date|time|(sub)?category|topic|task|split|spans|denied)([_.]|$)"
-    r"|(^|[_.])(id|name|type|path|file|url|hash|model|reason|format)$"
+    r"|(^|[_.])(id|name|type|path|file|url|hash|reason|format)$"
 )
 
 
@@ -159,6 +159,8 @@ def _unread(free: dict[str, Column], columns: dict[str, list[str]]) -> list[str]
         if name not in read
         and name.partition(".")[0] not in read
         and not _NOT_A_RESPONSE.search(name)
+        # A column called `model` or `base_model` holds either a model's name or what it said.
+        and not (name.endswith("model") and not free[name].some("prose", "yes or no"))
     ]
 
 

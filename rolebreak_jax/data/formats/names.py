@@ -34,7 +34,7 @@ GROUND_TRUTH = ("truth", "ground_truth", "gt_answer", "gt_ans", "gt", "target", 
 
 # The order is part of `benchmark_digest`: a new name must not displace one that files already use.
 USUAL: Columns = {
-    "id": ("custom_id", "id", "question_id", "doc_id"),
+    "id": ("id", "question_id", "custom_id", "doc_id"),
     "image": (
         *("image", "image_path", "image_file", "image_name", "file_name", "filename", "image_id"),
         *("images", "img", "img_path", "image_url", "image_src", "image_base64", "input_media"),

@@ -36,6 +36,8 @@ def flatten(record: Record) -> list[Record]:
                 conversations[name] = inner
             else:
                 fields.setdefault(name, _single(inner) if name in _LISTS_OF_ONE else inner)
+    if {"custom_id", "response.status_code"} <= fields.keys():
+        fields.pop("id", None)  # In the results of a batch, this is only the server's own number.
     own_turn = any(isinstance(fields.get(name), str) for name in _OWN_TURN)
     for name in () if own_turn else conversations.keys() & CONVERSATIONS:
         if unknown := [turn for turn in conversations[name] if _speaker(turn) is None]:
