@@ -1,4 +1,5 @@
 import functools
+import gc
 import json
 import os
 import shutil
@@ -38,6 +39,21 @@ def _quick_compiling(request):
     quick = not set(request.path.relative_to(Path(__file__).parent).parts).isdisjoint(_SMALL_MODELS)
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
+
+
+@pytest.fixture(autouse=True)
+def _forget_compiled_programs_in_time():
+    """Every compiled program maps memory, and the compiler crashes at Linux's limit of 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        import jax
+
+        from rolebreak_jax.models import devices
+
+        devices._mapped.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
