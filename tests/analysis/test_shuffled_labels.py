@@ -70,3 +70,21 @@ def test_planted_effects_hold(stores):
     found = [claim.run(study) for claim in choose(["directions", "deviations", "head_maps"])]
     found.append(CLAIMS["case_study"].run(study_of(stores["pope"], relabelling.plant_kinds)))
     assert [section["verdict"] for section in found] == ["held"] * 4, found[-1]["sentence"]
+
+
+def test_the_labels_do_not_choose_the_role_that_a_token_is_measured_against(stores, monkeypatch):
+    """Few captions have a hallucination, but each role must come from half of all images."""
+
+    def counting(study, *arguments):
+        def fit(shares, labels, seed):
+            fitted_rows.append(len(shares))
+            return residuals(study, *arguments)(shares, labels, seed)
+
+        return fit
+
+    fitted_rows, residuals = [], Study.residuals
+    monkeypatch.setattr(Study, "residuals", counting)
+    study = study_of(stores["coco"], relabelling.within_responses)
+    CLAIMS["head_maps"].run(study)
+    parts = np.array(fitted_rows) / np.sum(study.features.labels == 0)
+    np.testing.assert_allclose(parts, [0.5] * 3, atol=0.1)

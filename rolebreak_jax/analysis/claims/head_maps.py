@@ -4,7 +4,6 @@ import numpy as np
 
 from rolebreak_jax.analysis import transforms
 from rolebreak_jax.analysis.gate import TOO_FEW, held_fixed
-from rolebreak_jax.analysis.groups import halves
 from rolebreak_jax.analysis.pairs import matched_pairs
 from rolebreak_jax.analysis.rank_effects import rank_effects
 from rolebreak_jax.analysis.study import Section, Study, describe_token, listed
@@ -25,10 +24,12 @@ def head_maps(study: Study) -> Section:
     features, pairs, seed = study.features, matched_pairs(study), study.seeds[0]
     shares, labels = features.allocations, features.labels
     # Each half of the images is measured against the role of the other. The paired images are
-    # halved, so that both sides have faithful rows.
+    # halved by themselves, so that both sides have faithful rows. The others are halved too:
+    # were they all on one side, a row's label would decide which role it is measured against.
     paired = np.unique(features.image_ids[pairs[:, 0]])
     rng, side = np.random.default_rng(seed), np.zeros(len(features), bool)
-    side[np.isin(features.image_ids, paired[halves(len(paired), rng)[0]])] = True
+    for images in (paired, np.setdiff1d(features.image_ids, paired)):
+        side[np.isin(features.image_ids, rng.permutation(images)[::2])] = True
 
     def from_other_half(transform: transforms.Transform, rows: np.ndarray) -> np.ndarray:
         train = (side != side[rows[0]]) & (labels == 0)
