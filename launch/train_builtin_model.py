@@ -45,7 +45,7 @@ def main(_: Sequence[str]) -> None:
     logging.set_verbosity(logging.INFO)  # The loss is logged at this level.
     model = train(own, Images(images), folder, recipe)
     logging.set_verbosity(logging.WARNING)
-    train_probes(model, held_back, images, folder, recipe.dtype)
+    train_probes(model, held_back, images, folder)
     print(f"The model and its probes are in {model}. Try: rolebreak detect --model={model} ...")
 
 

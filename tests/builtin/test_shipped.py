@@ -36,6 +36,7 @@ def test_what_ships_is_small_and_calibrated():
         probe = rb.load_probe(name)
         assert probe.info.unit == unit
         assert probe.calibration.rescales
+        assert probe.info.training["extraction"]["dtype"] == "float32"
 
 
 def test_a_path_of_the_same_name_wins(tmp_path, monkeypatch):

@@ -25,7 +25,7 @@ def hold_back(
 
 
 def train_probes(
-    model: Path, photographs: Sequence[Photograph], images: str, workdir: Path, dtype: str
+    model: Path, photographs: Sequence[Photograph], images: str, workdir: Path
 ) -> None:
     """Saves both probes in the model's folder. Their features and figures stay in `workdir`."""
     annotations = workdir / "held_back.json"
@@ -33,7 +33,8 @@ def train_probes(
     for benchmark, name in (("pope", ANSWERS), ("coco", CAPTIONS)):
         config = builtin.get_config(f"builtin_{benchmark}")
         config.update(model=str(model), images=images, annotations=(str(annotations),), channels=())
-        config.update(workdir=str(workdir / benchmark), dtype=dtype)
+        # The config's float32 stays, whatever the model was trained in, because `detect` uses it.
+        config.workdir = str(workdir / benchmark)
         pipeline.extract(config)
         save_probe(model / name, pipeline.train(config))
 
