@@ -6,17 +6,17 @@ BIN := $(VENV)/bin
 .PHONY: detect demo test quick lint
 
 # `make detect IMAGE=photo.jpg` scores a photograph of your own.
-SAMPLE := runs/coffee.png
+SAMPLE := runs/cat.png
 
 detect: $(VENV)/.product $(if $(IMAGE),,$(SAMPLE))
 	$(BIN)/rolebreak detect --image="$(or $(IMAGE),$(SAMPLE))" --html=runs/detection.html
 	@echo "The reasons for each score are in runs/detection.html."
 
-# A photograph by Rachel Michetti (CC0), which ships with scikit-image.
+# A photograph by Stefan van der Walt (CC0), which ships with scikit-image.
 $(SAMPLE): | $(VENV)/.product
 	$(BIN)/pip install --quiet scikit-image
 	mkdir -p runs
-	$(BIN)/python -c 'from skimage import data, io; io.imsave("$@", data.coffee())'
+	$(BIN)/python -c 'from skimage import data, io; io.imsave("$@", data.cat())'
 
 demo: $(VENV)/.product
 	$(BIN)/rolebreak demo --workdir=runs/demo

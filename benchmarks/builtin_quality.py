@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 import rolebreak_jax as rb
 from benchmarks.common import report
 from rolebreak_jax.experiments.answers import own_answers
+from rolebreak_jax.experiments.train import distinct_rows
 from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.compatibility import check_compatible
 
@@ -73,7 +74,10 @@ def measure_answers(features: Features) -> None:
         rows = own & (features.subsets == subset)
         report(subset=subset, questions=int(rows.sum()), accuracy=1 - features.labels[rows].mean())
     report(accuracy=rate_with_interval(1 - features.labels[own], features.image_ids[own]))
-    measure_probe("answers", features, {"forced": np.ones(len(features), bool), "own": own})
+    # POPE's subsets share questions. `train` counts each once, which changes the mix of answers.
+    parts = {"forced": np.ones(len(features), bool), "own": own}
+    distinct = {f"{name}, distinct": rows & distinct_rows(features) for name, rows in parts.items()}
+    measure_probe("answers", features, parts | distinct)
 
 
 def main(_: Sequence[str]) -> None:
