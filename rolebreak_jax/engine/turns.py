@@ -49,7 +49,7 @@ class Trace:
     sources: np.ndarray  # [S]: 0 system, 1 image, 2 user text, 3 the response.
     offsets: np.ndarray  # [T, 2]: each response token's characters in `text`.
     allocations: np.ndarray  # [T, L, H, 4], at the position that holds the token.
-    logprobs: np.ndarray  # [T]
+    logprobs: np.ndarray  # [T]. These and the entropies are NaN if only the first layers ran.
     entropies: np.ndarray  # [T], in nats, of the distribution that predicts the token.
     _readings: Mapping[str, np.ndarray]  # Whatever else was measured, [T, ...].
 
@@ -57,21 +57,31 @@ class Trace:
         return f"Trace({self.text!r}, allocations {list(self.allocations.shape)})"
 
 
-def make_trace(turn: Turn, logprobs: np.ndarray, measured: Mapping[str, np.ndarray]) -> Trace:
+def make_trace(
+    turn: Turn, logprobs: np.ndarray | None, measured: Mapping[str, np.ndarray]
+) -> Trace:
     """Builds a turn's trace from the model's readings.
 
     `logprobs` is [T]. Each array in `measured` is [1 + T, ...], because it starts at the prompt's
-    last token, which predicts the response's first.
+    last token, which predicts the response's first. A model without its output layer gives None for
+    `logprobs`, and all that the trace says of the predicted tokens is then NaN.
     """
-    readings = {k: v[:-1] if k in _PREDICTIVE else v[1:] for k, v in measured.items()}
-    readings["next_entropies"] = measured["entropies"][1:]
-    if not all(
-        np.isfinite(a).all() for a in (logprobs, measured["allocations"], measured["entropies"])
-    ):
+    checked = logprobs, measured["allocations"], measured.get("entropies")
+    if not all(array is None or np.isfinite(array).all() for array in checked):
         raise RoleBreakError(
             f"The model gave NaN or infinity on the prompt {turn.question[:80]!r}. Its weights "
             "may be damaged."
         )
+    if logprobs is None:
+        unknown = np.full((1 + len(turn.ids), 2), np.nan, np.float32)
+        logprobs = unknown[1:, 0]
+        measured = {
+            **measured,
+            **dict.fromkeys(_PREDICTIVE, unknown[:, 0]),
+            "top_logprobs": unknown,
+        }
+    readings = {k: v[:-1] if k in _PREDICTIVE else v[1:] for k, v in measured.items()}
+    readings["next_entropies"] = measured["entropies"][1:]
     tokens = turn.tokens()
     return Trace(
         text=turn.text,

@@ -162,6 +162,14 @@ class Model:
             "vocabulary": config.vocabulary,
         }
 
+    def check_generates(self) -> None:
+        """Refuses a model that was opened without the layers that choose the next token."""
+        if not (config := self.family.decoder_config).has_head:
+            raise RoleBreakError(
+                f"Only the first {config.depth} layers of {self.name} are loaded, so it can read a "
+                "given response but cannot write one. Load it without `layers`."
+            )
+
     def __repr__(self) -> str:
         return f"Model({self.name!r}, family={self.family.name!r}, dtype={self.dtype!r})"
 

@@ -25,7 +25,7 @@ from rolebreak_jax.models.nn.statistics import AttentionStatistics
 class Extension:
     """What the decoder returns for the tokens that it has just run."""
 
-    hidden: jax.Array  # [B, R, D], after the final norm.
+    hidden: Any  # [B, R, D], after the final norm. None for a decoder without its head.
     statistics: AttentionStatistics  # [B, R, L, H, ...] each.
     added: Cache  # The cache entries of the new tokens only. `append` writes them to a cache.
 
@@ -94,8 +94,9 @@ class Decoder(nnx.Module):
             for stage in config.stages
             for offset, kind in enumerate(config.pattern)
         )
-        self.norm = _norm(config)
-        self.lm_head = None if config.tied else Linear(config.width, config.vocabulary, bias=False)
+        self.norm = _norm(config) if config.has_head else None
+        own_head = config.has_head and not config.tied
+        self.lm_head = Linear(config.width, config.vocabulary, bias=False) if own_head else None
         self.config = config
 
     def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
@@ -148,7 +149,9 @@ class Decoder(nnx.Module):
         )
         x, deep = self._embed(tokens, evidence)
         x, added, statistics = self._run_layers(x, deep, cache, context)
-        return Extension(self.norm(x), statistics, Cache(added, tokens.sources, tokens.cells))
+        statistics = jax.tree.map(lambda a: a[:, :, : self.config.measured_layers], statistics)
+        hidden = None if self.norm is None else self.norm(x)
+        return Extension(hidden, statistics, Cache(added, tokens.sources, tokens.cells))
 
     def logits(self, hidden: jax.Array) -> jax.Array:
         """Turns hidden states [..., D] into scores over the vocabulary [..., V]."""

@@ -46,6 +46,26 @@ class DecoderConfig:
     output_gate: bool = False
     norm_offset: float = 0.0
     delta: DeltaConfig | None = None
+    has_head: bool = True  # Whether it ends in the final norm and the output layer.
+    first_layers: int | None = None  # If set, only this many layers are measured.
+
+    @property
+    def depth(self) -> int:
+        """The number of layers, of any kind."""
+        return self.repeats * len(self.pattern)
+
+    @property
+    def measured_layers(self) -> int:
+        """The number of attention layers whose statistics the decoder returns."""
+        return self.front(self.first_layers or self.depth).attention_layers
+
+    def front(self, depth: int) -> "DecoderConfig":
+        """Returns the config of this decoder's first `depth` layers, with nothing after them."""
+        kinds = (self.pattern * self.repeats)[:depth]
+        period = _period(kinds)
+        return dataclasses.replace(
+            self, pattern=kinds[:period], repeats=depth // period, has_head=False
+        )
 
     @property
     def attention_layers(self) -> int:
@@ -73,6 +93,11 @@ class DecoderConfig:
         return dataclasses.replace(self, pattern=self.pattern * self.repeats, repeats=1)
 
 
+def _period(kinds: tuple[str, ...]) -> int:
+    """The length of the shortest pattern that gives `kinds` when it is repeated."""
+    return next(n for n in range(1, len(kinds) + 1) if kinds == kinds[:n] * (len(kinds) // n))
+
+
 def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
     kind = require(text, "model_type", "llama", "qwen3", "qwen3_vl_text", "qwen3_5_text", "gpt2")
     if kind == "gpt2":
@@ -84,7 +109,7 @@ def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
     kinds = tuple(getattr(text, "layer_types", None) or [FULL] * depth)
     if FULL not in kinds or len(kinds) != depth or set(kinds) - {FULL, LINEAR if hybrid else FULL}:
         raise RoleBreakError(f"config.json sets layer_types={kinds}, which is not implemented.")
-    period = next(n for n in range(1, depth + 1) if kinds == kinds[:n] * (depth // n))
+    period = _period(kinds)
     rope = dict(text.rope_parameters)
     if kind in ("qwen3_vl_text", "qwen3_5_text"):
         rope.setdefault("mrope_section", (11, 11, 10) if hybrid else (24, 20, 20))
