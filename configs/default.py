@@ -10,7 +10,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "workdir": (str, None, "The folder, local or gs://, for features, probe and results."),
     # The model.
     "model": (str, None, "A checkpoint's folder or hub id, or builtin, which is detect's default."),
-    "dtype": (str, "float32", "float32 or bfloat16."),
+    "dtype": (str, "float32", "float32, bfloat16, or float16 for GPUs without bfloat16."),
     "system_prompt": (str, None, "Replaces the family's system text; empty removes it."),
     "preprocessing": (str, None, "For LLaVA: crop (the default) or pad."),
     "max_pixels": (int, None, "For the Qwen families: scale larger images down to this area."),

@@ -12,9 +12,9 @@ from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference, import_torch
 
-# The largest errors allowed, in allocations and in log-probabilities. Those for bfloat16 are wide
+# The largest errors allowed, in allocations and in log-probabilities. Those for 16 bits are wide
 # because the two libraries round in different places.
-TOLERANCES = {"float32": (1e-4, 1e-3), "bfloat16": (1e-1, 5e-1)}
+TOLERANCES = {"float32": (1e-4, 1e-3), "bfloat16": (1e-1, 5e-1), "float16": (2e-2, 1e-1)}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from rolebreak_jax.models.devices import Devices, sliced_axis
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.layers import is_parameter, path_name
-from rolebreak_jax.models.nn.precision import stored_type
+from rolebreak_jax.models.nn.precision import half_type, stored_type
 
 
 def weight_bytes(family: Family, dtype: str, slices: int) -> int:
@@ -54,16 +54,17 @@ def check_fit(family: Family, dtype: str, devices: Devices, tokens: int, batch: 
     capacity, count = devices.capacity(), len(devices.all)
     if need() <= capacity:
         return
-    remedies = {"--batch_size=1": need(batch=1), "--dtype=bfloat16": need("bfloat16")}
+    half = half_type()
+    remedies = {"--batch_size=1": need(batch=1), f"--dtype={half}": need(half)}
     for slices in range(devices.slices + 1, count + 1):
         if count % slices == 0 and family.decoder_config.key_heads % slices == 0:
             remedies[f"--model_parallelism={slices}"] = need(slices=slices)
-            remedies[f"--dtype=bfloat16 --model_parallelism={slices}"] = need("bfloat16", slices)
+            remedies[f"--dtype={half} --model_parallelism={slices}"] = need(half, slices)
     shorter = "--max_pixels" if "max_pixels" in family.options else "--max_new_tokens"
     remedies[f"a smaller {shorter}"] = need(batch=0)
     remedy = next(
         (flag for flag, size in remedies.items() if size <= capacity),
-        "--dtype=bfloat16 and --model_parallelism, on a host with more or larger devices",
+        f"--dtype={half} and --model_parallelism, on a host with more or larger devices",
     )
     raise RoleBreakError(
         f"This run needs at least {need() / 1e9:.3g} GB on each device, but a device has "

@@ -20,7 +20,7 @@ from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.loading.tensors import open_tensors
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
-from rolebreak_jax.models.nn.precision import DTYPES
+from rolebreak_jax.models.nn.precision import check_dtype
 
 # The keys are config.json's `model_type`, or the `rolebreak_family` that our own folders state
 # there.
@@ -114,8 +114,7 @@ class Model:
         model_parallelism: int = 1,
         unroll: bool = False,
     ):
-        if dtype not in DTYPES:
-            raise RoleBreakError(f"dtype is {' or '.join(map(repr, DTYPES))}, not {dtype!r}.")
+        check_dtype(dtype)
         files = ModelFiles(folder_or_hub_id)
         self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
         self.family = read_family(files, options, preferred)
@@ -190,8 +189,8 @@ def load_model(
     Args:
       folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or "builtin" for the built-in
         photograph model. The model's family is read from its config.json.
-      dtype: "float32" or "bfloat16", for weights and matrix products. Attention scores, softmax and
-        pooling are float32 either way.
+      dtype: "float32", "bfloat16" or "float16", for weights and matrix products. Attention scores,
+        softmax and pooling are always float32.
       system_prompt: Replaces the family's system text. "" removes it.
       preprocessing: For LLaVA, "crop" (as on the hub) or "pad" (as in the original code).
       max_pixels: For the Qwen families, larger images are scaled down to this area.

@@ -10,6 +10,7 @@ from rolebreak_jax.engine.tracing import make_request
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.nn import precision
 from tests.extraction import on_four_devices
 from tests.extraction.samples import finish, start
 from tests.models.checkpoints import VISUAL, picture
@@ -33,6 +34,7 @@ def test_four_devices_equal_one(checkpoint, tmp_path):
 
 @pytest.mark.parametrize("family", [*VISUAL, "llama"])
 def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
+    monkeypatch.setattr(precision, "on_cpu", lambda: False)
     model, lowered = rb.load_model(checkpoint(family), "bfloat16"), {}
 
     def lower_instead(_, function, network, state, batch, donate=False, **static):
@@ -52,6 +54,8 @@ def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
     for function in (programs.prefill, programs.score, programs.step):
         for platform in ("tpu", "cuda"):
             assert "stablehlo.dot_general" in lowered[function, platform]
+    for program in lowered.values():  # What only a CPU needs would hinder the other compilers.
+        assert "ui16" not in program and "optimization_barrier" not in program
 
 
 def test_model_parallelism_must_divide_the_devices(checkpoint):

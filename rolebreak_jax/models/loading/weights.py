@@ -160,7 +160,7 @@ def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
 
 
 def _all_finite(values: np.ndarray) -> bool:
-    if values.dtype == np.float32:
+    if values.dtype != ml_dtypes.bfloat16:
         return bool(np.isfinite(values).all())
     # NumPy's bfloat16 functions are slow, so look for an exponent of all ones directly.
     return bool((values.view(np.uint16) & 0x7FFF).max() < 0x7F80)

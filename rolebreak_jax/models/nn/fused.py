@@ -34,27 +34,28 @@ def attend(
     Returns the output [B, H, T, d], or None if no fused kernel works for these inputs.
     """
     keys, values, implementation = unpack(keys), unpack(values), _implementation()
-    if implementation is None or keys.dtype != jnp.bfloat16:
+    if implementation is None or keys.dtype == jnp.float32:
         return None
     # The trial runs in another thread so that it is executed now. In this thread it would become
     # part of the program that JAX is tracing.
     with ThreadPoolExecutor(1) as thread:
-        trial = thread.submit(_works, implementation, queries.shape[1:], keys.shape[1:], causal)
+        shapes = queries.shape[1:], keys.shape[1:]
+        trial = thread.submit(_works, implementation, *shapes, keys.dtype, causal)
     return _call(queries, keys, values, causal, implementation) if trial.result() else None
 
 
 def _call(queries: Any, keys: Any, values: Any, causal: bool, implementation: Any) -> jax.Array:
-    inputs = [jnp.asarray(x, jnp.bfloat16).swapaxes(1, 2) for x in (queries, keys, values)]
+    inputs = [x.astype(keys.dtype).swapaxes(1, 2) for x in (queries, keys, values)]
     outputs = jax.nn.dot_product_attention(*inputs, is_causal=causal, implementation=implementation)
     return outputs.swapaxes(1, 2).astype(jnp.float32)
 
 
 @functools.cache
 def _works(
-    implementation: str, queries: tuple[int, ...], keys: tuple[int, ...], causal: bool
+    implementation: str, queries: tuple[int, ...], keys: tuple[int, ...], dtype: Any, causal: bool
 ) -> bool:
     rng = np.random.default_rng(0)
-    inputs = [rng.standard_normal((1, *shape), np.float32) for shape in (queries, keys, keys)]
+    inputs = [rng.standard_normal((1, *shape)).astype(dtype) for shape in (queries, keys, keys)]
     call = jax.jit(_call, static_argnums=(3, 4))
     try:
         fused = call(*inputs, causal, implementation)[:, :1]

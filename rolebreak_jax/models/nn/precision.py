@@ -3,31 +3,63 @@
 Activations are float32 throughout. Only the operands of a matrix product take the model's type, and
 the product is accumulated in float32.
 
-Stacked bfloat16 weights and caches are stored as uint16 arrays with the same bits. The reason is
-that XLA's CPU backend converts a whole bfloat16 array to float32 before it slices it in a loop,
-which would triple a model's memory.
+On a CPU, stacked bfloat16 weights and caches are stored as uint16 arrays with the same bits. The
+reason is that XLA's CPU backend converts a whole bfloat16 array to float32 before it slices it in a
+loop, which would triple a model's memory. TPUs and GPUs hold every array in its own type.
 """
+
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from absl import logging
 from flax import nnx
 from jax.typing import DTypeLike
 
-DTYPES = ("float32", "bfloat16")
+from rolebreak_jax.errors import RoleBreakError
+
+DTYPES = ("float32", "bfloat16", "float16")
+_FLOAT16_ROOM = 2.0**15  # The largest power of two that float16 holds.
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def half_type() -> str:
+    """Names the 16-bit type that this host's devices multiply natively.
+
+    NVIDIA's cards have bfloat16 from compute capability 8.0. The V100 is 7.0, and the T4 7.5.
+    """
+    capability = str(getattr(jax.local_devices()[0], "compute_capability", ""))
+    return "float16" if re.fullmatch(r"[0-7]\.\d+", capability) else "bfloat16"
+
+
+def check_dtype(dtype: str) -> None:
+    """Refuses an unknown type, and warns of one that the devices can only emulate."""
+    if dtype not in DTYPES:
+        raise RoleBreakError(f"dtype is {' or '.join(map(repr, DTYPES))}, not {dtype!r}.")
+    if dtype == "bfloat16" and half_type() != dtype:
+        logging.warning("This GPU has no bfloat16, and will emulate it. Use --dtype=float16.")
 
 
 def stored_type(param: nnx.Param, dtype: str) -> np.dtype:
-    if dtype == "float32" or not param.large:
+    if not param.large:
         return np.dtype(np.float32)
-    return np.dtype(jnp.uint16 if len(param.layers) > 1 else jnp.bfloat16)
+    as_bits = dtype == "bfloat16" and len(param.layers) > 1 and on_cpu()
+    return jnp.dtype(jnp.uint16 if as_bits else dtype)
 
 
 def pack(values: jax.Array, weight_type: DTypeLike) -> jax.Array:
     """Converts keys or values to the type in which they are cached, given the weights' type."""
-    if weight_type == jnp.float32:
-        return values
+    if not _is_cpu_bfloat16(weight_type):
+        return values.astype(weight_type)
     return jax.lax.bitcast_convert_type(values.astype(jnp.bfloat16), jnp.uint16)
+
+
+def _is_cpu_bfloat16(dtype: DTypeLike) -> bool:
+    return dtype in (jnp.uint16, jnp.bfloat16) and on_cpu()
 
 
 def unpack(stored: jax.Array) -> jax.Array:
@@ -52,13 +84,16 @@ def product(equation: str, values: jax.Array, stored: jax.Array) -> jax.Array:
 
 
 def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
-    """Like `product`, for rows [..., T, inputs] -> [..., T, outputs], and also fast when T is 1.
-
-    XLA's CPU backend has no bfloat16 kernel for a single row. A single row is therefore duplicated,
-    and the second result is dropped.
-    """
-    if rows.shape[-2] > 1 or stored.dtype == jnp.float32:
+    """Like `product`, for rows [..., T, inputs] -> [..., T, outputs] of any magnitude and any T."""
+    if stored.dtype == jnp.float16:
+        # A few tokens of a model trained in bfloat16 can have activations beyond float16's range.
+        # Such a row is scaled down for the product. All other rows are divided by exactly 1.
+        scale = jnp.maximum(jnp.abs(rows).max(-1, keepdims=True, initial=0) / _FLOAT16_ROOM, 1)
+        return product(equation, rows / scale, stored) * scale
+    if rows.shape[-2] > 1 or not _is_cpu_bfloat16(stored.dtype):
         return product(equation, rows, stored)
+    # XLA's CPU backend has no bfloat16 kernel for a single row. The row is therefore duplicated,
+    # and the second result is dropped.
     pair = jax.lax.optimization_barrier(jnp.concatenate([rows, rows], -2))
     return jax.lax.optimization_barrier(product(equation, pair, stored))[..., :1, :]
 

@@ -175,7 +175,7 @@ def test_a_missing_small_file_is_named(folder, pattern, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dtype": "float16"}, "not 'float16'"),
+        ({"dtype": "float64"}, "not 'float64'"),
         ({"preprocessing": "stretch"}, "not 'stretch'"),
         ({"max_pixels": 10000}, "max_pixels does not apply to the llava family"),
     ],
