@@ -29,6 +29,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "caption_prompt": (str, "Describe this image.", "For coco: what the model is asked."),
     "answer_instruction": (str, ANSWER_INSTRUCTION, "Follows each yes/no question; may be empty."),
     # Extraction.
+    "layers": (int, None, "Measure only this many of the decoder's first layers. By default, all."),
     "scored_token": (str, "last", "Which token represents a unit: last, first or mean."),
     "max_new_tokens": (int, 512, "The longest response to generate."),
     "channels": (tuple, (), "Wide channels to store too: head_outputs, image_attention."),

@@ -60,7 +60,8 @@ def main(_: Sequence[str]) -> None:
         requests = Requests(FLAGS.input, prompt=FLAGS.prompt, **files)
         for sentence in requests.notes:
             progress.note(sentence)
-        model = pipeline.open_model(config, probe, unroll=requests.to_generate >= _WORTH_UNROLLING)
+        unroll = requests.to_generate >= _WORTH_UNROLLING
+        model = pipeline.open_model(config, probe, unroll, generates=requests.to_generate > 0)
         if model.family.notice:
             progress.note(model.family.notice)
         options["batch_size"] = config.batch_size
@@ -71,7 +72,7 @@ def main(_: Sequence[str]) -> None:
     if clash := list(filter(settings.given, ("output", "columns"))):
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
     evidence, shown = settings.read_evidence(), 0
-    model = pipeline.open_model(config, probe)
+    model = pipeline.open_model(config, probe, generates=FLAGS.response is None)
     arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule
     if FLAGS.response is None and not FLAGS.json:
         spans = api.stream(*arguments, **options)

@@ -23,7 +23,7 @@ BENCHMARK = (
     *("benchmark", "annotations", "columns", "images", "contexts", "synonyms", "limit"),
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
 )
-EXTRACTION = ("scored_token", "max_new_tokens", "channels", "batch_size")
+EXTRACTION = ("layers", "scored_token", "max_new_tokens", "channels", "batch_size")
 FITTING = ("eps", "C", "seeds", "allow_partial", "labels")
 
 

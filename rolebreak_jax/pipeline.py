@@ -35,12 +35,17 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
 
 
 def open_model(
-    config: ConfigDict, probe: "Probe | None" = None, unroll: bool = False, **preferred: Any
+    config: ConfigDict,
+    probe: "Probe | None" = None,
+    unroll: bool = False,
+    generates: bool = True,
+    **preferred: Any,
 ) -> "Model":
     """Opens the config's model, without reading its weights yet.
 
     Each prompt option comes from the config if it is set there, or else from the probe, or else
-    from `preferred`.
+    from `preferred`. The layers to measure are the probe's, or else the config's. The later ones
+    are left out unless the model `generates`, or the probe reads its log-probabilities.
     """
     from rolebreak_jax.models.model import Model
 
@@ -54,6 +59,8 @@ def open_model(
         preferred=preferred,
         model_parallelism=config.model_parallelism,
         unroll=unroll,
+        layers=info.model.get("first_layers") if info else config.layers,
+        generates=generates or bool(probe and probe.plus),
     )
 
 
@@ -64,8 +71,8 @@ def extract(config: ConfigDict) -> None:
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(**{name: config[name] for name in names})
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
-    unroll = benchmark.unit == "mention"
-    extract(lambda: open_model(config, unroll=unroll), benchmark, config.workdir, settings)
+    writes = benchmark.unit == "mention"
+    extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)
 
 
 def train(config: ConfigDict) -> "Probe":

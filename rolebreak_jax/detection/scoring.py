@@ -41,6 +41,10 @@ class Scorer:
         verbatim: bool = False,
     ):
         check_compatible(probe, model.identity, model.prompt_identity)
+        if probe.plus and not model.family.decoder_config.has_head:
+            raise RoleBreakError(
+                "A plus probe reads the output layer. Load the model without `layers`."
+            )
         info, units = probe.info, tuple(UNIT_OF_PROBE.values())
         if unit is None and info is None:
             raise RoleBreakError(
@@ -124,7 +128,8 @@ class Scorer:
             for values in (trace.allocations, trace.logprobs, trace.entropies)
         )
         position = tokens[0 if self._scored_token == "first" else -1]
-        return allocations, np.array([logprob, entropy, position], np.float32)
+        layers = len(self.probe.weights)  # The probe may read only the model's first layers.
+        return allocations[:layers], np.array([logprob, entropy, position], np.float32)
 
     def _is_unfamiliar(self, trace: Trace, tokens: range) -> bool | None:
         """None for a probe that does not record where its training rows lay."""

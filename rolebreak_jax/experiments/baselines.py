@@ -67,7 +67,7 @@ def svar_layers(layers: int) -> slice:
 
 def svar_score(f: Features) -> np.ndarray:
     """Minus the image's share, averaged over heads and summed over the middle layers: [N]."""
-    shares = f.allocations[:, svar_layers(f.allocations.shape[1]), :, IMAGE]
+    shares = f.allocations[:, svar_layers(f.manifest.all_layers), :, IMAGE]
     return -shares.mean(axis=2, dtype=float).sum(axis=1)
 
 
@@ -105,11 +105,11 @@ def all_methods(
     dhcp, vib_probe = (ORIGINAL_DHCP, ORIGINAL_VIB_PROBE) if original_recipes else (DHCP, VIB_PROBE)
     methods = [
         Method("role_break", lambda f: f.allocations, Detector(eps, C)),
-        Method("role_break_plus", plus_inputs, TunedDetector(eps)),
-        Method("avg_prob", lambda f: -f.logprobs, untrained),
-        Method("avg_ent", lambda f: f.next_entropies, untrained),
-        Method("predictive_entropy", lambda f: f.entropies, untrained),
-        Method("svar", svar_score, untrained),
+        Method("role_break_plus", plus_inputs, TunedDetector(eps), reads_output=True),
+        Method("avg_prob", lambda f: -f.logprobs, untrained, reads_output=True),
+        Method("avg_ent", lambda f: f.next_entropies, untrained, reads_output=True),
+        Method("predictive_entropy", lambda f: f.entropies, untrained, reads_output=True),
+        Method("svar", svar_score, untrained, least_layers=lambda n: svar_layers(n).stop),
         Method("pas", lambda f: f.allocations[:, 0, :, SELF].mean(1, dtype=float), untrained),
         Method("answer_identity", lambda f: f.answers, Linear(), units=("answer",), control=True),
         Method(
@@ -120,8 +120,10 @@ def all_methods(
             control=True,
         ),
         Method("lookback_lens", lookback_ratios, Linear()),
-        Method("meta_token", meta_token_inputs, Linear()),
-        Method("rep_probing", lambda f: f.channel("hidden"), Linear(), ("hidden",)),
+        Method("meta_token", meta_token_inputs, Linear(), reads_output=True),
+        Method(
+            "rep_probing", lambda f: f.channel("hidden"), Linear(), ("hidden",), reads_output=True
+        ),
         Method("dhcp", lambda f: f.channel("image_attention"), dhcp, ("image_attention",)),
         Method("vib_probe", lambda f: f.channel("head_outputs"), vib_probe, ("head_outputs",)),
     ]

@@ -104,12 +104,14 @@ def _is_sample(results: dict[str, Any]) -> bool:
 def _runs(results: dict[str, dict[str, Any]], analyses: dict[str, dict[str, Any]]) -> list[Run]:
     """Tells models apart by their weights, and gives each one a single label in all tables."""
     models = {
-        path: (str(found["model"].get("family")), str(found["model"].get("fingerprint")))
+        path: tuple(str(found["model"].get(k)) for k in ("family", "fingerprint", "first_layers"))
         for path, found in results.items()
     }
-    names: dict[tuple[str, str], str] = {}
+    names: dict[tuple[str, ...], str] = {}
     for path, model in models.items():
-        names.setdefault(model, str(results[path]["model"].get("name")))
+        described = results[path]["model"]
+        cut = f", first {described['first_layers']} layers" if "first_layers" in described else ""
+        names.setdefault(model, f"{described.get('name')}{cut}")
     pairs = {path: (models[path], found["benchmark"]) for path, found in results.items()}
     samples = {path for path, found in results.items() if _is_sample(found)}
     whole = {pair for path, pair in pairs.items() if path not in samples}

@@ -11,7 +11,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.digest import features_digest
-from rolebreak_jax.experiments.method import Method, check_splits, score_splits
+from rolebreak_jax.experiments.method import Method, check_splits, score_splits, without_output
 from rolebreak_jax.experiments.results import (
     FORMAT_VERSION,
     malformed_keys,
@@ -66,7 +66,9 @@ def evaluate(
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     splits = holdout_splits(features, seeds)
     check_splits(features.labels, splits)
-    own = answers.own_answers(features) if features.manifest.unit == "answer" else None
+    manifest = features.manifest
+    forced = manifest.unit == "answer"
+    own = answers.own_answers(features) if forced and manifest.has_logprobs else None
 
     settings = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
     settings["original_recipes"] = bool(original_recipes)
@@ -75,6 +77,9 @@ def evaluate(
     if all(method.name in results["skipped"] for method in chosen):
         reasons = " ".join(f"{name}: {why}" for name, why in results["skipped"].items())
         raise RoleBreakError(f"None of the chosen methods applies to {workdir}. {reasons}")
+    if forced and own is None:
+        why = f"The model's own answers are not known. {without_output(manifest)}"
+        results["skipped"] |= dict.fromkeys(("own_answers", "flipping"), why)
     path = results_path(workdir)
     results |= _finished_work(path, results)
     todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]

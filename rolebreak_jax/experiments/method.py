@@ -15,6 +15,7 @@ from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.features import Features, WideChannel
+from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.method.checks import check_both_classes
 
 _UNIT_NAMES = {"answer": "yes/no answers", "mention": "object mentions", "span": "labelled spans"}
@@ -78,6 +79,9 @@ class Method:
     channels: tuple[str, ...] = ()  # The optional channels that the store must hold.
     units: tuple[str, ...] = tuple(_UNIT_NAMES)  # The kinds of row that it applies to.
     control: bool = False  # A control reads nothing from the model.
+    reads_output: bool = False  # Whether it needs the last hidden state, or what is made from that.
+    # From the model's number of attention layers to how many of the first ones must be measured.
+    least_layers: Callable[[int], int] = lambda _: 1
 
     def obstacle(self, features: Features) -> str | None:
         """Why the method cannot run on this store and what to do about it, or None if it can."""
@@ -87,6 +91,13 @@ class Method:
             return f"It applies to {wanted}, and this benchmark has {_UNIT_NAMES[manifest.unit]}."
         if "image_attention" in self.channels and manifest.model["family"] == "text":
             return "It reads attention over an image, so it needs a vision-language model."
+        if self.reads_output and not manifest.has_logprobs:
+            return f"It reads the model's output. {without_output(manifest)}"
+        if (least := self.least_layers(manifest.all_layers)) > manifest.model["layers"]:
+            return (
+                f"It reads up to attention layer {least}, and only {manifest.model['layers']} were "
+                "measured. Extract into a new workdir with a larger --layers."
+            )
         if missing := [name for name in self.channels if name not in manifest.channels]:
             wide = [name for name in WIDE_CHANNELS if name in manifest.channels]
             return (
@@ -94,6 +105,14 @@ class Method:
                 f"with --channels={','.join([*wide, *missing])}."
             )
         return None
+
+
+def without_output(manifest: Manifest) -> str:
+    """Says why a store has no log-probabilities, and how to get them."""
+    return (
+        f"Only the first {manifest.model['first_layers']} layers were run. Extract into a new "
+        "workdir without --layers."
+    )
 
 
 def check_splits(labels: np.ndarray, splits: Sequence[Split]) -> None:

@@ -36,7 +36,9 @@ def run_title(features: "Features") -> str:
     model, layout = manifest.model, _FORMATS.get(manifest.benchmark)
     labels = manifest.settings.get("labels")
     return (
-        f"{model['name']} ({model['family']} {model['fingerprint'][:8]}) on "
+        f"{model['name']} ({model['family']} {model['fingerprint'][:8]})"
+        + (f", first {model['first_layers']} layers," if "first_layers" in model else "")
+        + " on "
         + (f"{layout}-style " if layout else "")
         + f"{_ROW_NAMES[manifest.unit]} for {len(images):,} images such as {min(images)}"
         + (f", with the labels of {', '.join(labels['files'])}" if labels else "")

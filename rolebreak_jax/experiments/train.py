@@ -13,7 +13,7 @@ from rolebreak_jax.detection.rewording import habitual_styles
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.digest import features_digest
-from rolebreak_jax.experiments.method import Dataset
+from rolebreak_jax.experiments.method import Dataset, without_output
 from rolebreak_jax.experiments.metrics import ranking_metrics
 from rolebreak_jax.experiments.plus import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
@@ -97,6 +97,8 @@ def train(
     check_rate(false_alarm_rate)
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     manifest, path = features.manifest, storage.as_path(workdir) / "probe"
+    if plus and not manifest.has_logprobs:
+        raise RoleBreakError(f"--plus reads the model's output. {without_output(manifest)}")
     training: dict[str, Any] = {
         "version": __version__,
         "features": features_digest(features),
@@ -182,6 +184,10 @@ def _calibrated(
 ) -> tuple[Probe, dict[str, Any], list[str]]:
     """The probe with its calibration, its figures on the test images, and notes for the user."""
     unit, scored = features.manifest.unit, scored_rows(probe, features)
+    if unit == "answer" and not features.manifest.has_logprobs:
+        note = "The probe is not calibrated, because the model's own answers are not known."
+        metrics = ranking_metrics(features.labels[parts.test], scored.logits[parts.test])
+        return probe, metrics, [f"{note} {without_output(features.manifest)}"]
     # Forced pairs are half wrong by construction. A user meets only the model's own answer.
     own = own_answers(features) if unit == "answer" else np.ones(len(features), bool)
     known, new, test = scored[parts.calibration & own], scored[parts.test & own], scored[parts.test]

@@ -18,7 +18,7 @@ from rolebreak_jax.engine.decoding import decode, decoded_length
 from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import first_release, planning, units, work
-from rolebreak_jax.extraction.manifest import Manifest
+from rolebreak_jax.extraction.manifest import FIRST_LAYERS_VERSION, PLAIN_VERSION, Manifest
 from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.models.model import Model
@@ -77,8 +77,8 @@ def extract(
     else:
         run = _Run(model, benchmark, settings)
         run.check_sizes()
-        store = Store.create(workdir, run.manifest())
         selection = planning.cut_into_shards(benchmark.examples)
+        store = Store.create(workdir, run.manifest(), selection)
     if shards := planning.unfinished_shards(store, selection):
         run.fill(store, shards)
     hosts.wait_for_all()
@@ -106,8 +106,13 @@ class _Run:
 
     def manifest(self) -> Manifest:
         benchmark, settings = self._benchmark, self._settings
-        recorded = {"dtype": self._model.dtype, "scored_token": settings.scored_token}
+        recorded: dict[str, object] = {
+            "dtype": self._model.dtype,
+            "scored_token": settings.scored_token,
+        }
         generation = {"max_new_tokens": settings.max_new_tokens} if self._generates else {}
+        config = self._model.family.decoder_config
+        recorded |= {} if config.has_head else {"output_layer": False}
         return Manifest(
             model=self._model.identity,
             prompt=self._model.prompt_identity,
@@ -119,6 +124,7 @@ class _Run:
             shards=-(-len(self._examples) // planning.IMAGES_PER_SHARD),
             left_out=dict(benchmark.left_out),
             synonyms=benchmark.synonyms,
+            format_version=FIRST_LAYERS_VERSION if config.first_layers else PLAIN_VERSION,
         )
 
     def check_sizes(self) -> None:
@@ -249,7 +255,7 @@ class _Run:
         config = self._model.family.decoder_config
         columns, channels = units.gather(
             [row for i in ids for row in rows.get(i, [])],
-            [config.attention_layers, config.heads],
+            [config.measured_layers, config.heads],
             self._channels,
         )
         store.write_shard(

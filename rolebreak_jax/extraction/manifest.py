@@ -9,7 +9,9 @@ from rolebreak_jax.errors import RoleBreakError
 
 # A store of version 1 serves every row of its shards. It becomes version 2 when it gains a
 # selection, because a release that knows nothing of selections would read the wrong labels.
-PLAIN_VERSION, SELECTION_VERSION = 1, 2
+# Version 3 always has a selection, and holds only a model's first layers, which an older release
+# would take for all of them.
+PLAIN_VERSION, SELECTION_VERSION, FIRST_LAYERS_VERSION = 1, 2, 3
 # The settings that say how many images are used.
 SAMPLE_SIZES = ("limit", "num_images")
 
@@ -18,7 +20,8 @@ SAMPLE_SIZES = ("limit", "num_images")
 class Manifest:
     """What manifest.json holds. Every value is plain JSON."""
 
-    # `name` (for display only), `family`, `fingerprint`, `layers`, `heads`, `vocabulary`.
+    # `name` (for display only), `family`, `fingerprint`, `layers`, `heads`, `vocabulary`. If only
+    # the `first_layers` of the decoder were measured, `all_layers` is the whole model's `layers`.
     model: dict[str, Any]
     # `template`, and the `options` that `load_model` needs to reproduce the prompt and image.
     prompt: dict[str, Any]
@@ -34,7 +37,17 @@ class Manifest:
 
     @property
     def has_selection(self) -> bool:
-        return self.format_version == SELECTION_VERSION
+        return self.format_version >= SELECTION_VERSION
+
+    @property
+    def all_layers(self) -> int:
+        """The model's number of attention layers, whether they were measured or not."""
+        return self.model.get("all_layers") or self.model["layers"]
+
+    @property
+    def has_logprobs(self) -> bool:
+        """Whether the output layer was run. If not, log-probabilities and entropies are NaN."""
+        return self.settings.get("output_layer", True)
 
     def differences(self, other: "Manifest", ignoring: Collection[str] = ()) -> list[str]:
         """Lists the entries that differ, each as "name: this value, not the other's".
@@ -60,10 +73,10 @@ def _flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def read_manifest(path: storage.PathLike) -> Manifest:
     fields = storage.read_json(path)
-    if fields.get("format_version") not in (PLAIN_VERSION, SELECTION_VERSION):
+    if fields.get("format_version") not in range(PLAIN_VERSION, FIRST_LAYERS_VERSION + 1):
         raise RoleBreakError(
             f"{path} has format version {fields.get('format_version')!r}, but this release reads "
-            f"versions {PLAIN_VERSION} and {SELECTION_VERSION}. Upgrade rolebreak-jax."
+            f"versions {PLAIN_VERSION} to {FIRST_LAYERS_VERSION}. Upgrade rolebreak-jax."
         )
     try:
         return Manifest(**fields)

@@ -56,10 +56,17 @@ class Store:
         return storage.exists(storage.as_path(workdir) / "features" / "manifest.json")
 
     @classmethod
-    def create(cls, workdir: storage.PathLike, manifest: Manifest) -> "Store":
-        """Starts a store, or reopens one that was started with the same manifest."""
+    def create(
+        cls, workdir: storage.PathLike, manifest: Manifest, selection: Selection | None = None
+    ) -> "Store":
+        """Starts a store, or reopens one that was started with the same manifest.
+
+        `selection` is saved only if the manifest's format version has one.
+        """
         path = storage.as_path(workdir) / "features" / "manifest.json"
         if not cls.exists(workdir):
+            if manifest.has_selection:
+                write_selection(_selection_path(path.parent, manifest), selection or [])
             storage.write_json(path, dataclasses.asdict(manifest), overwrite=False)
         store = cls(workdir)
         store.refuse_differences(manifest)
@@ -75,18 +82,16 @@ class Store:
     def selection(self) -> Selection | None:
         """The examples that the store serves, or None if those are all that its shards hold."""
         if self._selection is None and self.manifest.has_selection:
-            self._selection = read_selection(self._selection_path(self.manifest))
+            self._selection = read_selection(_selection_path(self.folder, self.manifest))
         return self._selection
 
     def select(self, manifest: Manifest, selection: Selection) -> None:
         """Makes the store serve other examples, from the moment that the manifest is replaced."""
-        manifest = dataclasses.replace(manifest, format_version=SELECTION_VERSION)
-        write_selection(self._selection_path(manifest), selection)
+        version = max(manifest.format_version, SELECTION_VERSION)
+        manifest = dataclasses.replace(manifest, format_version=version)
+        write_selection(_selection_path(self.folder, manifest), selection)
         storage.write_json(self.folder / "manifest.json", dataclasses.asdict(manifest))
         self.manifest, self._selection = manifest, selection
-
-    def _selection_path(self, manifest: Manifest) -> epath.Path:
-        return self.folder / f"selection-{manifest.inputs[:16]}.json"
 
     def shard_path(self, index: int) -> epath.Path:
         return self.folder / f"shard-{index:05d}.parquet"
@@ -189,6 +194,10 @@ class Store:
         ):
             writer.write_table(table)
             writer.add_key_value_metadata({_NOTES_KEY: json.dumps(notes)})
+
+
+def _selection_path(folder: epath.Path, manifest: Manifest) -> epath.Path:
+    return folder / f"selection-{manifest.inputs[:16]}.json"
 
 
 def _to_arrow(values: np.ndarray) -> pa.Array:

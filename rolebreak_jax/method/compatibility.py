@@ -23,7 +23,10 @@ def check_compatible(probe: Probe, model: Mapping[str, Any], prompt: Mapping[str
             "Heads play other roles in another model: train a probe on this one."
         )
     layers, heads, _ = probe.weights.shape
-    if (model.get("layers", layers), model.get("heads", heads)) != (layers, heads):
+    offered = model.get("layers", layers)
+    if info and "first_layers" in info.model:
+        offered = min(offered, layers)  # Such a probe has no use for the later layers.
+    if (offered, model.get("heads", heads)) != (layers, heads):
         raise RoleBreakError(
             f"This probe reads {layers} layers of {heads} heads, but {_describe(model)} has "
             f"{model.get('layers')} layers of {model.get('heads')}."

@@ -17,7 +17,6 @@ from rolebreak_jax.models.families.minigpt4 import MiniGPT4
 from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen35
 from rolebreak_jax.models.families.text import Text
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
-from rolebreak_jax.models.loading.tensors import open_tensors
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.nn.precision import check_dtype
@@ -101,7 +100,8 @@ def checkpoint_naming(family: Family) -> Naming:
 class Model:
     """A checkpoint whose config and tensor shapes have been checked.
 
-    Its weights are read when `network` is first used.
+    Its weights are read when `network` is first used. With `layers`, only that many of the
+    decoder's first layers are measured. The others are then loaded only if the model `generates`.
     """
 
     def __init__(
@@ -113,11 +113,16 @@ class Model:
         preferred: dict[str, Any] | None = None,
         model_parallelism: int = 1,
         unroll: bool = False,
+        layers: int | None = None,
+        generates: bool = False,
     ):
         check_dtype(dtype)
         files = ModelFiles(folder_or_hub_id)
         self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
         self.family = read_family(files, options, preferred)
+        self._whole = self.family.network  # The fingerprint is that of all the layers.
+        if layers is not None:
+            self.family.keep_first(layers, generates)
         if unroll:
             self.family.unroll()
         if (key_heads := self.family.decoder_config.key_heads) % model_parallelism:
@@ -131,8 +136,11 @@ class Model:
             "options": self.family.options,
             "pixels": self.family.preprocessing(),
         }
-        tensors = self.family.tensors(open_tensors(files.weight_files()))
-        self._weights = Weights(self.family.network, checkpoint_naming(self.family), tensors)
+        naming = checkpoint_naming(self.family)
+        needed = (
+            None if self.family.decoder_config.has_head else naming.filler_of(self.family.network)
+        )
+        self._weights = Weights(self._whole, naming, self.family.tensors(files.tensors(needed)))
         if self.family.decoder_config.tied:
             self._weights.check_tied()
 
@@ -145,21 +153,23 @@ class Model:
     def identity(self) -> dict[str, Any]:
         """The model's name, sizes and fingerprint, which feature stores and probes record.
 
-        The fingerprint depends neither on where the folder is nor on `dtype`.
+        The fingerprint does not depend on where the folder is, on `dtype` or on `layers`.
         """
         config = self.family.decoder_config
         text = self.family.config.get_text_config()
         theta = float(text.rope_parameters["rope_theta"]) if config.rotary else None
         basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
+        whole = self._whole.decoder.config.attention_layers
+        cut = {"first_layers": config.first_layers, "all_layers": whole}
         return {
             "name": self.name,
             "family": self.family.name,
             "fingerprint": hashlib.sha256(basis.encode()).hexdigest()[:16],
-            "layers": config.attention_layers,
+            "layers": config.measured_layers,
             "heads": config.heads,
             "width": config.width,
             "vocabulary": config.vocabulary,
-        }
+        } | (cut if config.first_layers else {})
 
     def check_generates(self) -> None:
         """Refuses a model that was opened without the layers that choose the next token."""
@@ -183,6 +193,7 @@ def load_model(
     passage_intro: str | None = None,
     model_parallelism: int = 1,
     unroll: bool = False,
+    layers: int | None = None,
 ) -> Model:
     """Loads a checkpoint in Hugging Face format onto every local device.
 
@@ -197,6 +208,8 @@ def load_model(
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
       unroll: Compiles each layer separately, which takes longer but makes generation faster.
+      layers: Loads only this many of the decoder's first layers. Such a model reads a given
+        response but cannot write one, and its traces have NaN for log-probabilities and entropies.
 
     Returns:
       The model, to pass to `trace`, `generate` or `detect`. `model.identity` gives its numbers of
@@ -214,7 +227,12 @@ def load_model(
     }
     given = {name: value for name, value in options.items() if value is not None}
     model = Model(
-        folder_or_hub_id, dtype, given, model_parallelism=model_parallelism, unroll=unroll
+        folder_or_hub_id,
+        dtype,
+        given,
+        model_parallelism=model_parallelism,
+        unroll=unroll,
+        layers=layers,
     )
     _ = model.network
     return model

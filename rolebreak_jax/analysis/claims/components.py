@@ -29,8 +29,12 @@ def layer_range(layers: int, start: float, stop: float) -> slice:
 
 def _on_layers(study: Study, name: str) -> tuple[str, Method]:
     label, start, stop = LAYER_RANGES[name]
-    layers = layer_range(study.features.allocations.shape[1], start, stop)
-    method = dataclasses.replace(study.full(name=name), inputs=lambda f: f.allocations[:, layers])
+    layers = layer_range(study.features.manifest.all_layers, start, stop)
+    method = dataclasses.replace(
+        study.full(name=name),
+        inputs=lambda f: f.allocations[:, layers],
+        least_layers=lambda _: layers.stop,
+    )
     return f"{label}: layers {layers.start} to {layers.stop - 1}", method
 
 
@@ -55,21 +59,21 @@ def components(study: Study) -> Section:
     methods |= {name: (label, _mlp(study, name, widths)) for name, (label, widths) in _MLPS.items()}
     section = measure_on_holdouts(study, "Sources, layers and MLPs", methods)
     found = aurocs(section)
-    source, layers, mlp = (
-        max(names, key=found.__getitem__) for names in (SOURCES, LAYER_RANGES, _MLPS)
-    )
-    full = found["full"]
+    source, mlp = (max(names, key=found.__getitem__) for names in (SOURCES, _MLPS))
+    # A store of the first layers alone lacks some of the ranges, or all of them.
+    ranges = [name for name in LAYER_RANGES if name in found]
+    layers, full = max(ranges, key=found.__getitem__, default=None), found["full"]
+    best_range = f", {found[layers]:.3f} for the best layer range ({layers})" if layers else ""
     sentence = (
         f"The detector gives AUROC {full:.3f}, against {found[source]:.3f} for the best single "
-        f"source ({source}), {found[layers]:.3f} for the best layer range ({layers}) and "
-        f"{found[mlp]:.3f} for the better MLP."
+        f"source ({source}){best_range} and {found[mlp]:.3f} for the better MLP."
     )
     draws = study.draws(section)
     leads = [
         compare(f"The lead over {name} alone", draws["full"] - draws[name], above=MARGIN)
         for name in SOURCES
     ]
-    rivals = {name: f"the {name} layers" for name in LAYER_RANGES}
+    rivals = {name: f"the {name} layers" for name in ranges}
     rivals |= {name: f"the {len(widths)}-layer MLP" for name, (_, widths) in _MLPS.items()}
     gains = [
         compare(f"The gain from {label}", draws[name] - draws["full"], below=MARGIN)

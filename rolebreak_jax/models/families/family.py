@@ -85,6 +85,22 @@ class Family(abc.ABC):
         """Converts the stored tensors to the layout that `naming` expects. Most need no change."""
         return stored
 
+    def keep_first(self, layers: int, generates: bool) -> None:
+        """Measures only the first `layers` layers, and drops the rest unless it `generates`."""
+        config = self.decoder_config
+        counts = [config.front(depth).attention_layers for depth in range(1, config.depth + 1)]
+        if not 1 <= layers <= config.depth or not counts[layers - 1]:
+            raise RoleBreakError(
+                f"layers must be from {counts.index(1) + 1} to {config.depth} for this model, not "
+                f"{layers}."
+            )
+        if layers < config.depth:
+            # Recurrent layers after the last attention layer would change no allocation.
+            layers = counts.index(counts[layers - 1]) + 1
+            kept = config if generates else config.front(layers)
+            self.decoder_config = dataclasses.replace(kept, first_layers=layers)
+            self.network = Network(self.network.encoder, Decoder(self.decoder_config))
+
     def unroll(self) -> None:
         self.decoder_config = self.decoder_config.unrolled()
         self.network = Network(self.network.encoder, Decoder(self.decoder_config))

@@ -1,15 +1,19 @@
 """Finds a checkpoint's files, in a folder or on the hub."""
 
+import functools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import huggingface_hub
+from absl import logging
 from huggingface_hub.errors import LocalEntryNotFoundError
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError, reason
+from rolebreak_jax.models.loading.excerpts import open_excerpt
+from rolebreak_jax.models.loading.tensors import Tensors, open_tensors
 
 _INDEX, _SINGLE = "model.safetensors.index.json", "model.safetensors"
 _METADATA = ("*.json", "*.jinja", "*.txt", "*.model")
@@ -50,6 +54,23 @@ class ModelFiles:
         if (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists():
             names = sorted(set(self.weight_map(_INDEX).values()))
         return self.fetch(names)
+
+    def tensors(self, needed: Callable[[str], bool] | None = None) -> Tensors:
+        """The checkpoint's tensors. A shard on the hub that has no `needed` one is left there."""
+        sharded = (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists()
+        if not (needed and self._on_hub and sharded):
+            return open_tensors(self.weight_files())
+        shards, excerpts = self.weight_map(_INDEX), {}
+        wanted = {s for name, s in shards.items() if needed(name) or (self.folder / s).exists()}
+        for shard in sorted(set(shards.values()) - wanted):
+            download = functools.partial(self.fetch, [shard])
+            try:
+                excerpts |= open_excerpt(self.name, self.folder.name, shard, download)
+            # Whatever went wrong, a plain download either succeeds or explains it.
+            except Exception as error:
+                logging.info("%s will be downloaded whole: %s", shard, reason(error))
+                wanted.add(shard)
+        return open_tensors(self.fetch(sorted(wanted))) | excerpts
 
     def weight_map(self, index: str) -> dict[str, str]:
         """The file that holds each tensor, according to the index of a sharded checkpoint."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import ml_dtypes
@@ -38,6 +38,11 @@ class Naming:
     def tensors_of(self, path: jax.tree_util.KeyPath, param: nnx.Param) -> list[str]:
         name = rewrite(path_name(path), self.rules)
         return [name.format(layer) for layer in param.layers] or [name]
+
+    def filler_of(self, network: nnx.Module) -> Callable[[str], bool]:
+        """Returns a test of whether a stored tensor, given by name, fills a part of `network`."""
+        expected = expected_shapes(network, self)
+        return lambda spelling: rewrite(spelling, self.aliases) in expected
 
 
 def decoder_rules(body: str, head: str) -> Rules:
