@@ -64,7 +64,7 @@ class AbstractModel(Model):
 
     def __init__(self, metadata: str):
         self.family: Family = read_family(ModelFiles(metadata), {})
-        self.name, self.dtype, self.prompt_identity, self.identity = metadata, "bfloat16", {}, {}
+        self.name, self.dtype, self.prompt_identity, self.record = metadata, "bfloat16", {}, {}
         self.devices: ShapesOnly = ShapesOnly(40 * 10**9)
 
         def stored(param: Any) -> Any:

@@ -1,16 +1,20 @@
 """Compares the port with transformers on a user's own checkpoint, image and prompt."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
 
 from rolebreak_jax.data.formats.images import open_image
+from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.tracing import ImageLike, generate, trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.sources import SELF
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference, import_torch
+from rolebreak_jax.models.reference_prompt import prompt_ids
 
 # The largest errors allowed, in allocations and in log-probabilities. Those for 16 bits are wide
 # because the two libraries round in different places.
@@ -25,6 +29,7 @@ class Verdict:
     logprob_error: float
     same_greedy_tokens: int | None  # None if the response was given.
     limits: tuple[float, float]
+    token_difference: str | None = None  # Where our ids depart from transformers', if they do.
     passed: bool
 
 
@@ -36,6 +41,8 @@ def verify(
     max_new_tokens: int = 32,
 ) -> Verdict:
     """Runs our port and then transformers on one prompt, and compares what they measure.
+
+    transformers also builds the prompt's ids by itself, and they must equal ours.
 
     Our weights are freed before transformers loads its own, so only one copy is in memory at a
     time.
@@ -52,6 +59,7 @@ def verify(
     ids = ours.token_ids[ours.sources == SELF]
     if not len(ids):
         raise RoleBreakError("The response is empty, so there is nothing to compare.")
+    difference = _token_difference(model.family, evidence, prompt, response or "")
     del model.network
     reference = Reference(model.family, model.dtype)
     allocations, logprobs = reference.read(evidence, prompt, ours.token_ids, ours.sources)
@@ -62,6 +70,7 @@ def verify(
     # Our greedy token may differ from transformers' only if transformers finds the two almost
     # equally likely.
     greedy = response is not None or bool((logprobs.max(-1) - chosen <= logprob_limit).all())
+    close = allocation_error <= allocation_limit and logprob_error <= logprob_limit
     return Verdict(
         text=ours.text,
         tokens=len(ids),
@@ -69,5 +78,25 @@ def verify(
         logprob_error=logprob_error,
         same_greedy_tokens=int(np.sum(logprobs.argmax(-1) == ids)) if response is None else None,
         limits=TOLERANCES[model.dtype],
-        passed=allocation_error <= allocation_limit and logprob_error <= logprob_limit and greedy,
+        token_difference=difference,
+        passed=close and greedy and difference is None,
     )
+
+
+def _token_difference(family: Family, evidence: Any, prompt: str, response: str) -> str | None:
+    """Describes the first place where our ids differ from those that transformers builds."""
+    # Unlike transformers, and on purpose, we read a control token in a user's text as plain text.
+    clean = family.tokenizer.without_controls
+    evidence = clean(evidence) if isinstance(evidence, str) else evidence
+    prompt, response = clean(prompt), clean(response)
+    asked = turns.ask(family, family.prepare(evidence), prompt)
+    ours = turns.answer(family, asked, response).tokens().ids.tolist()
+    theirs = prompt_ids(family, evidence, prompt, response)
+    if ours == theirs:
+        return None
+    start = next(
+        i for i, pair in enumerate(itertools.zip_longest(ours, theirs)) if len(set(pair)) > 1
+    )
+    spell = family.original_tokenizer.convert_ids_to_tokens
+    mine, other = (spell(ids[start : start + 4]) for ids in (ours, theirs))
+    return f"from position {start}, ours are {mine} and transformers' are {other}"

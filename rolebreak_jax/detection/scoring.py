@@ -40,7 +40,7 @@ class Scorer:
         raw: bool = False,
         verbatim: bool = False,
     ):
-        check_compatible(probe, model.identity, model.prompt_identity)
+        check_compatible(probe, model.record, model.prompt_identity)
         if probe.plus and not model.family.decoder_config.has_head:
             raise RoleBreakError(
                 "A plus probe reads the output layer. Load the model without `layers`."

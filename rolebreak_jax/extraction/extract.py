@@ -114,7 +114,7 @@ class _Run:
         config = self._model.family.decoder_config
         recorded |= {} if config.has_head else {"output_layer": False}
         return Manifest(
-            model=self._model.identity,
+            model=self._model.record,
             prompt=self._model.prompt_identity,
             benchmark=benchmark.name,
             unit=benchmark.unit,

@@ -55,6 +55,9 @@ class Manifest:
         The model's name never counts. `ignoring` names further entries, such as "settings.limit".
         """
         mine, theirs = _flatten(dataclasses.asdict(self)), _flatten(dataclasses.asdict(other))
+        # An earlier release recorded no digest of the token ids, and its stores stay valid.
+        if "model.tokenizer" not in mine:
+            theirs.pop("model.tokenizer", None)
         ignored = tuple(f"{name}." for name in ("model.name", *ignoring))
         return [
             f"{key}: {mine.get(key)!r:.80}, not {theirs.get(key)!r:.80}"

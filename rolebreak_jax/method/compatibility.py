@@ -37,6 +37,14 @@ def check_compatible(probe: Probe, model: Mapping[str, Any], prompt: Mapping[str
             f"This probe was trained with another prompt format ({'; '.join(found)}). "
             "Use the probe's settings, or train a probe with these."
         )
+    # An earlier release recorded no digest of the token ids, and its probes stay valid.
+    digests = {about.get("tokenizer") for about in (info.model, model)} if info else set()
+    if len(digests - {None}) > 1:
+        raise RoleBreakError(
+            "This probe was trained on other token ids. The weights and the prompt are the same, "
+            "but this checkpoint's tokenizer splits the prompt differently. A copy that lacks "
+            "tokenizer.json does that: use the same tokenizer files."
+        )
 
 
 def _describe(model: Mapping[str, Any]) -> str:

@@ -151,7 +151,7 @@ class Model:
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
-        """The model's name, sizes and fingerprint, which feature stores and probes record.
+        """The model's name, sizes and fingerprint, by which stores and probes recognise it.
 
         The fingerprint does not depend on where the folder is, on `dtype` or on `layers`.
         """
@@ -170,6 +170,11 @@ class Model:
             "width": config.width,
             "vocabulary": config.vocabulary,
         } | (cut if config.first_layers else {})
+
+    @functools.cached_property
+    def record(self) -> dict[str, Any]:
+        """What stores and probes record: `identity`, and details that older ones do not have."""
+        return self.identity | {"tokenizer": self.family.prompt_format.digest()}
 
     def check_generates(self) -> None:
         """Refuses a model that was opened without the layers that choose the next token."""

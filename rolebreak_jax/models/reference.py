@@ -19,6 +19,13 @@ def import_torch(purpose: str) -> Any:
     return torch
 
 
+def image_options(family: Family) -> dict[str, Any]:
+    """Returns the arguments that make transformers' image processor follow `max_pixels`."""
+    areas = family.preprocessing()
+    keys = ("shortest_edge", "longest_edge")
+    return {"size": {key: areas[key] for key in keys}} if keys[0] in areas else {}
+
+
 class Reference:
     """transformers' version of a model. It takes only files, options and token ids from ours."""
 
@@ -65,8 +72,7 @@ class Reference:
             processor = transformers.LlavaImageProcessorPil.from_pretrained(family.folder)
             options = {"do_pad": True}
         if "max_pixels" in family.options:
-            areas = family.preprocessing()
-            options = {"size": {key: areas[key] for key in ("shortest_edge", "longest_edge")}}
+            options = image_options(family)
             inputs["mm_token_type_ids"] = (tokens == family.image_token_id).long()
         if family.reads_question:
             words = transformers.BertTokenizer.from_pretrained(family.folder / "qformer_tokenizer")

@@ -121,6 +121,7 @@ def show_verdict(verdict: "Verdict") -> None:
     """Prints how closely `rolebreak verify` found the model to agree with transformers."""
     allocation_limit, logprob_limit = verdict.limits
     say(f"Response ({verdict.tokens} tokens): {verdict.text}")
+    say(f"Token ids: {verdict.token_difference or 'the same as those that transformers builds'}")
     say(f"Largest allocation error: {verdict.allocation_error:.1e} (limit {allocation_limit:g})")
     say(f"Largest log-probability error: {verdict.logprob_error:.1e} (limit {logprob_limit:g})")
     if verdict.same_greedy_tokens is not None:

@@ -193,7 +193,8 @@ def test_ids_equal_those_of_the_original_code(real):
 @pytest.mark.parametrize("name", PROMPTS)
 def test_control_tokens_in_a_users_text_stay_text(real, name):
     family = real(name)
-    controls = family.original_tokenizer.get_added_vocab()
+    added = family.original_tokenizer.added_tokens_decoder
+    controls = {token.content: i for i, token in added.items() if token.special}
     typed = "a " + " ".join(controls) + " b"
     evidence = family.prepare(picture(0))
     plain, hostile = (

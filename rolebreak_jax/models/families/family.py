@@ -150,7 +150,7 @@ class Family(abc.ABC):
 
     @functools.cached_property
     def tokenizer(self) -> Tokenizer:
-        return Tokenizer(self.original_tokenizer)
+        return Tokenizer(self.original_tokenizer, getattr(self.config, "image_token_id", None))
 
     @functools.cached_property
     def prompt_format(self) -> PromptFormat:

@@ -1,16 +1,17 @@
 """A family's prompt format: where the image, the user's text and the response go."""
 
 import dataclasses
+import functools
+import hashlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
-from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.families import chat
 from rolebreak_jax.models.loading.tokenizer import Tokenizer
 
 # Placeholders for the user's texts. The texts replace them only after the template's own control
@@ -18,7 +19,7 @@ from rolebreak_jax.models.loading.tokenizer import Tokenizer
 SYSTEM_TEXT, PASSAGE_INTRO, PASSAGE, QUESTION = (
     f"\ue001{name}\ue002" for name in ("system", "intro", "passage", "prompt")
 )
-_STAND_IN = re.compile("(\ue001[a-z]+\ue002)")
+PLACEHOLDER = re.compile("(\ue001[a-z]+\ue002)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +30,10 @@ class Template:
     """
 
     pieces: tuple[int | str, ...]
-    trims_question: bool = False
+    # Whether the checkpoint's template removes the white space at these places.
+    trims_question: bool = False  # At the question's end.
+    trims_question_start: bool = False
+    trims_system: bool = False  # At both ends of the system's text.
 
 
 def chat_template(folder: Path, tokenizer: Any, system: bool, lead: str = "") -> Template | None:
@@ -37,37 +41,23 @@ def chat_template(folder: Path, tokenizer: Any, system: bool, lead: str = "") ->
 
     The question follows the text `lead`, or an image if there is no such text.
     """
-    source = tokenizer.chat_template
-    if (folder / "chat_template.json").exists() and not (folder / "chat_template.jinja").exists():
-        source = storage.read_json(folder / "chat_template.json")["chat_template"]
+    source = chat.find_template(folder, tokenizer, for_images=not lead)
     if source is None:
         return None
-
-    def render(question: str) -> str:
-        user: Any
-        if lead:
-            user, system_content = lead + question, SYSTEM_TEXT
-        else:
-            user = [{"type": "image"}, {"type": "text", "text": question}]
-            system_content = [{"type": "text", "text": SYSTEM_TEXT}]  # type: ignore[assignment]
-        messages = [{"role": "system", "content": system_content}] if system else []
-        try:
-            return tokenizer.apply_chat_template(
-                [*messages, {"role": "user", "content": user}],
-                chat_template=source.removeprefix("\ufeff") if isinstance(source, str) else None,
-                tokenize=False,
-                add_generation_prompt=True,
-                enable_thinking=False,
-                # Llama 3.2's template would write today's date, and so change every day.
-                date_string="26 Jul 2024",
-            )
-        except jinja2.TemplateError as error:
-            raise RoleBreakError(f"The chat template in {folder} failed: {error}") from error
-
-    text = render(QUESTION)
+    apply = functools.partial(
+        tokenizer.apply_chat_template, chat_template=source, **chat.TEMPLATE_OPTIONS
+    )
+    render = chat.renderer(apply, tokenizer, not lead, folder)
+    system_text = SYSTEM_TEXT if system else ""
+    text = render(system_text, lead + QUESTION)
     if text.count(QUESTION) != 1 or system != (SYSTEM_TEXT in text):
         raise RoleBreakError(f"The chat template in {folder} drops or repeats a message's text.")
-    return Template((text,), trims_question=render(QUESTION + " ") == text)
+    return Template(
+        (text,),
+        trims_question=render(system_text, f"{lead}{QUESTION} ") == text,
+        trims_question_start=render(system_text, f"{lead} {QUESTION}") == text,
+        trims_system=system and render(f" {SYSTEM_TEXT} ", lead + QUESTION) == text,
+    )
 
 
 def with_bos(template: Template, tokenizer: Any) -> Template:
@@ -85,14 +75,25 @@ class PromptFormat:
         """`fixed` maps each placeholder whose text is the same in every prompt to that text."""
         self._tokenizer, self._template, self._fixed = tokenizer, template, fixed
         self._pieces = [
-            piece if isinstance(piece, int) else _STAND_IN.split(tokenizer.as_control(piece))
+            piece if isinstance(piece, int) else PLACEHOLDER.split(tokenizer.as_control(piece))
             for piece in template.pieces
         ]
 
     def describe(self) -> str:
         """Returns the template as readable text, which identifies it in stores and probes."""
         text = "".join(f"<#{p}>" if isinstance(p, int) else p for p in self._template.pieces)
-        return _STAND_IN.sub(lambda found: self._fixed.get(found[0], f"{{{found[0][1:-1]}}}"), text)
+        return PLACEHOLDER.sub(
+            lambda found: self._fixed.get(found[0], f"{{{found[0][1:-1]}}}"), text
+        )
+
+    def digest(self) -> str:
+        """Hashes the ids of a sample prompt and answer, to tell apart two tokenizers of one model.
+
+        LLaVA's tokenizer.json puts a space token after the image, and its tokenizer.model does not.
+        """
+        question = "Is there a dog in the image?"
+        ids = self.encode(question, "a dog.")[0] + self.encode_response(question, "Yes")[0]
+        return hashlib.sha256(str(ids).encode()).hexdigest()[:16]
 
     def encode(self, question: str, passage: str = "") -> tuple[list[int], list[int]]:
         """The prompt's token ids, and the indices of those that overlap the passage."""
@@ -130,5 +131,8 @@ class PromptFormat:
 
     def _fill(self, piece: Sequence[str], question: str, passage: str) -> list[str]:
         question = question.rstrip() if self._template.trims_question else question
+        question = question.lstrip() if self._template.trims_question_start else question
         texts = self._fixed | {QUESTION: question, PASSAGE: passage}
+        if self._template.trims_system:
+            texts[SYSTEM_TEXT] = texts[SYSTEM_TEXT].strip()
         return [texts.get(part, part) for part in piece]

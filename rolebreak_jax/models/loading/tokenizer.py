@@ -13,6 +13,10 @@ import transformers
 
 from rolebreak_jax.errors import RoleBreakError, reason
 
+# For these model types AutoTokenizer picks LlamaTokenizer, which merges a run of spaces differently
+# from SentencePiece, with which the models were trained. The generic class follows the files.
+_GENERIC_TOKENIZER = ("blip-2", "instructblip")
+
 
 def load_tokenizer(folder: Path, **hints: Any) -> Any:
     """Loads transformers' tokenizer. `hints`, a `config` or `tokenizer_type`, choose its class."""
@@ -22,10 +26,11 @@ def load_tokenizer(folder: Path, **hints: Any) -> Any:
     if (folder / "merges.txt").exists() and not (folder / "tokenizer.json").exists():
         # Qwen3.5's tokenizer class does not look for these by itself.
         files = {"vocab": str(folder / "vocab.json"), "merges": str(folder / "merges.txt")}
+    loader = transformers.AutoTokenizer
+    if getattr(hints.get("config"), "model_type", None) in _GENERIC_TOKENIZER:
+        loader, hints = transformers.TokenizersBackend, {}
     try:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(
-            folder, trust_remote_code=False, **hints, **files
-        )
+        tokenizer = loader.from_pretrained(folder, trust_remote_code=False, **hints, **files)
     # The Rust backend raises a bare Exception for a damaged file.
     except Exception as error:
         raise RoleBreakError(f"Cannot load the tokenizer in {folder}: {reason(error)}") from error
@@ -40,24 +45,36 @@ class Tokenizer:
 
     It works by renaming the control tokens with a random prefix. Splitting the prompt at them would
     be simpler, but this way a prompt is still tokenised as one string, exactly as in transformers.
+
+    The control tokens are the special ones, and the image's token. Any other added token, such as
+    `<think>` or a word that a fine-tune has learnt, is one token wherever it stands.
     """
 
-    def __init__(self, original: Any):
+    def __init__(self, original: Any, image_token_id: int | None = None):
         self._original: tokenizers.Tokenizer = original.backend_tokenizer
         self._mark = f"\ue000{uuid.uuid4().hex}"
         state = json.loads(self._original.to_str())
-        controls = {token["content"]: token["id"] for token in state["added_tokens"]}
+        controls: list[str] = []
         for token in state["added_tokens"]:
-            token["content"] = self._mark + token["content"]
+            if token["special"] or token["id"] == image_token_id:
+                controls.append(token["content"])
+                token["content"] = self._mark + token["content"]
         state |= {"truncation": None, "padding": None, "post_processor": None}
         self._guarded = tokenizers.Tokenizer.from_str(json.dumps(state))
-        self._real_id = {self._guarded.token_to_id(self._mark + c): i for c, i in controls.items()}
+        # Renaming one added token changes the ids of those after it as well.
+        self._real_id = {
+            self._guarded.token_to_id(token["content"]): token["id"]
+            for token in state["added_tokens"]
+        }
         longest_first = sorted(controls, key=len, reverse=True)
         self._control = re.compile("|".join(map(re.escape, longest_first)) or "(?!)")
 
     def as_control(self, template: str) -> str:
         """Marks the control tokens in a trusted template, so that `encode` gives their ids."""
         return self._control.sub(lambda found: self._mark + found[0], template)
+
+    def without_controls(self, text: str) -> str:
+        return self._control.sub("", text)
 
     def encode(self, text: str) -> tuple[list[int], np.ndarray]:
         """Token ids, and each token's character range [T, 2]."""

@@ -32,7 +32,8 @@ def test_a_span_maps_to_the_tokens_that_spell_it(model, name, words, gap):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_control_tokens_in_a_users_text_stay_text(model, name):
     family = model(name).family
-    controls = family.original_tokenizer.get_added_vocab()
+    added = family.original_tokenizer.added_tokens_decoder
+    controls = {token.content: i for i, token in added.items() if token.special}
     typed, found = "a " + " ".join(controls), []
     for text in ("a", typed):
         evidence = family.prepare(text if family.reads_text else picture(0))
