@@ -7,8 +7,8 @@ from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
 from rolebreak_jax.detection.reading import Reply, given_reply, judge
 from rolebreak_jax.detection.results import Detection
 from rolebreak_jax.detection.scoring import Scorer
-from rolebreak_jax.engine import batching, turns
-from rolebreak_jax.engine.decoding import Request, decoded_length
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.decoding import Request
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
@@ -71,13 +71,8 @@ def _write(
     plausibility: float,
     batch_size: int | None,
 ) -> Iterator[tuple[int, Reply]]:
-    indices, requests = list(unanswered), list(unanswered.values())
-    sizes = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
-    for chosen, width in batching.batches(model, sizes, (), False, batch_size):
-        batch = [requests[i] for i in chosen]
-        watch = Watch(model, scorer, batch, max_new_tokens, retries, width, plausibility)
-        if retries:
-            list(watch)
-        watch.decoding.finish()
-        yield from [(indices[i], watch.reply(row)) for row, i in enumerate(chosen)]
-        del watch  # Frees the cache before the next batch allocates its own.
+    if unanswered:
+        requests = list(unanswered.values())
+        watch = Watch(model, scorer, requests, max_new_tokens, retries, batch_size, plausibility)
+        watch.finish()
+        yield from [(index, watch.reply(number)) for number, index in enumerate(unanswered)]

@@ -8,6 +8,7 @@ from rolebreak_jax.detection.reading import Reply, read, written_reply
 from rolebreak_jax.detection.results import ScoredSpan
 from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.engine.decoding import Decoding, Request
+from rolebreak_jax.engine.drafts import Draft
 from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.units import token_range
@@ -42,7 +43,7 @@ class Watch:
         requests: Sequence[Request],
         max_new_tokens: int,
         retries: int = 0,
-        width: int | None = None,
+        batch_size: int | None = None,
         plausibility: float = PLAUSIBILITY,
     ):
         if not 0 <= plausibility <= 1:
@@ -54,61 +55,71 @@ class Watch:
                 f"Guided decoding takes back object mentions, but this probe scores each "
                 f"{scorer.unit}. Train one on --benchmark=coco."
             )
-        self.decoding = Decoding(model, requests, max_new_tokens, (), width, retries)
-        self._model, self._scorer, self._requests = model, scorer, requests
-        self._plausibility = plausibility
+        self.decoding = Decoding(
+            model, requests, max_new_tokens, batch_size=batch_size, branches=int(retries > 0)
+        )
+        self._model, self._scorer, self._plausibility = model, scorer, plausibility
+        self._drafts: dict[int, Draft] = {}  # Each request's latest.
+        self._retries = [retries] * len(requests)
         # In each response, the units that start before this character have been yielded.
         self._settled = [0] * len(requests)
-        self._closed: set[int] = set()
 
     def __iter__(self) -> Iterator[tuple[int, ScoredSpan]]:
         while not self.decoding.finished:
-            self.decoding.advance()
-            rewinds: dict[int, int] = {}
-            for index, draft in enumerate(self.decoding.drafts):
-                if index in self._closed:
-                    continue
-                for span, first_token in self._completed(index):
-                    if span.flagged and self._may_rewrite(index, first_token):
-                        rewinds[index] = first_token
+            for draft in self.decoding.advance():
+                self._drafts[draft.index] = draft
+                for span, first_token in self._completed(draft):
+                    if span.flagged and self._may_rewrite(draft, first_token):
+                        self._rewrite(draft, first_token)
                         break
-                    self._settled[index] = span.start + 1
-                    yield index, span
-                if draft.done and index not in rewinds:
-                    self._closed.add(index)
-            if rewinds:
-                self.decoding.rewind(rewinds)
+                    self._settled[draft.index] = span.start + 1
+                    yield draft.index, span
+                if draft.done:
+                    self.decoding.release(draft)
+
+    def finish(self) -> None:
+        """Writes all the responses. Units are scored on the way only if they may be taken back."""
+        if any(self._retries):
+            list(self)
+        self._drafts |= {draft.index: draft for draft in self.decoding}
 
     def text(self, index: int) -> str:
         """One response so far, with its newest token, which the model has not read yet."""
-        return self._model.family.tokenizer.text(self.decoding.drafts[index].ids).lstrip()
+        ids = self._drafts[index].ids if index in self._drafts else []
+        return self._model.family.tokenizer.text(ids).lstrip()
 
     def reply(self, index: int) -> Reply:
         """One finished response, ready to be scored as a whole."""
-        (evidence, asked), trace = self._requests[index], self.decoding.trace(index)
-        wording = self._scorer.form.written(trace.text, asked.question)
-        reply = written_reply(self._model, self._scorer, evidence, asked, wording, trace)
-        truncated = self.decoding.drafts[index].truncated
-        return dataclasses.replace(reply, generated=True, truncated=truncated)
+        draft = self._drafts[index]
+        trace = self.decoding.trace(draft)
+        wording = self._scorer.form.written(trace.text, draft.turn.question)
+        reply = written_reply(self._model, self._scorer, draft.evidence, draft.turn, wording, trace)
+        return dataclasses.replace(reply, generated=True, truncated=draft.truncated)
 
-    def _may_rewrite(self, index: int, position: int) -> bool:
-        if not self.decoding.can_rewind(index, position):
+    def _may_rewrite(self, draft: Draft, position: int) -> bool:
+        if not self._retries[draft.index] or (self._plausibility and position in draft.forbidden):
             return False
-        if self._plausibility and position in self.decoding.drafts[index].forbidden:
-            return False
-        return runner_up_ratio(self.decoding.trace(index), position) >= self._plausibility
+        return runner_up_ratio(self.decoding.trace(draft), position) >= self._plausibility
 
-    def _completed(self, index: int) -> Iterator[tuple[ScoredSpan, int]]:
+    def _rewrite(self, draft: Draft, position: int) -> None:
+        self._retries[draft.index] -= 1
+        self.decoding.stop(draft)
+        (self._drafts[draft.index],) = self.decoding.branch(
+            draft, position, [draft.sampling], [draft.ids[position]]
+        )
+
+    def _completed(self, draft: Draft) -> Iterator[tuple[ScoredSpan, int]]:
         """The newly complete units, each with the position of its first token."""
-        (evidence, asked), done = self._requests[index], self.decoding.drafts[index].done
         # The newest token has not been fed yet, but it can show that a word has ended.
-        text = self.text(index)
-        wording = self._scorer.form.written(text, asked.question, finished=done)
-        fresh = [s for s in wording.segments if s.start >= self._settled[index] and not s.denied]
+        text, settled = self.text(draft.index), self._settled[draft.index]
+        wording = self._scorer.form.written(text, draft.turn.question, finished=draft.done)
+        fresh = [s for s in wording.segments if s.start >= settled and not s.denied]
         if not fresh:
             return
-        written = self.decoding.trace(index)
-        reply = written_reply(self._model, self._scorer, evidence, asked, wording, written)
+        written = self.decoding.trace(draft)
+        reply = written_reply(
+            self._model, self._scorer, draft.evidence, draft.turn, wording, written
+        )
         (trace,) = read(self._model, [reply])
         for segment in fresh:
             if written.text[: segment.end] == text[: segment.end]:

@@ -1,4 +1,4 @@
-"""Sizes batches, pads them to buckets, and runs their shared prefixes."""
+"""Sizes batches, pads them to buckets, and moves them to and from the devices."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,57 +12,99 @@ from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens
+from rolebreak_jax.models.nn.sequence import NONE, Tokens
 from rolebreak_jax.models.padding import pad_to, power_of_two
 
 ItemT = TypeVar("ItemT")
 
 _LARGEST_BATCH = 64
 # The most tokens in a batch of forced responses. Matrix products reach full speed well below this,
-# so a larger batch would only add padding.
+# so a larger batch would only add padding. On a CPU, a large model needs only a quarter of it.
 _FORCED_TOKENS = 4096
+# Prompts wait for a free row with their caches in memory, so few of them are run at a time.
+_PROMPT_TOKENS, _MOST_PROMPTS = 2048, 4
 _MOST_ON_A_CPU = 8 << 30  # In bytes. A CPU shares its memory with every other process.
 
 
 def channel_shapes(model: Model) -> dict[str, list[int]]:
     """The shape, at one token, of each channel that this model can give."""
     config, cells = model.family.decoder_config, model.family.cell_count
-    heads = [config.attention_layers, config.heads]
+    heads = [config.measured_layers, config.heads]
     shapes = dict.fromkeys(("image_entropy", "image_peak", "attention_kl", "value_norm"), heads)
-    shapes |= {"hidden": [config.width], "head_outputs": [*heads, config.head_width]}
+    shapes |= {"hidden": [config.width]} if config.has_head else {}
+    shapes |= {"head_outputs": [*heads, config.head_width]}
     return shapes | ({"image_attention": [*heads, cells]} if cells else {})
 
 
-def automatic_batch_size(model: Model, tokens: int, channels: Sequence[str], forced: bool) -> int:
-    """Chooses the number of sequences for each group of devices: a power of two that fits."""
-    family, devices, shapes = model.family, model.devices, channel_shapes(model)
-    free = devices.capacity() - memory.weight_bytes(family, model.dtype, devices.slices)
-    budget = min(free // 2, _MOST_ON_A_CPU) if devices.on_cpu else free * 3 // 4
-    wide = sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
-    each = memory.working_bytes(family.decoder_config, model.dtype, devices.slices, tokens)
-    fits = min(budget // (each + tokens * wide), _LARGEST_BATCH)
-    fits = max(min(fits, _FORCED_TOKENS // tokens) if forced else fits, 1)
-    return power_of_two(fits + 1) // 2
+def padding_is_costly(model: Model) -> bool:
+    """Whether running padding takes longer than compiling a program of a better size would."""
+    return model.devices.on_cpu and model.family.decoder_config.is_large
+
+
+def forced_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> int:
+    """Chooses how many sequences of `tokens` tokens each group of devices reads at once.
+
+    The result is a power of two that fits the memory.
+    """
+    config = model.family.decoder_config
+    each = memory.working_bytes(config, model.dtype, model.devices.slices, tokens)
+    fits = _budget(model) // (each + tokens * _wide_bytes(model, channels))
+    most_tokens = _FORCED_TOKENS // 4 if padding_is_costly(model) else _FORCED_TOKENS
+    return power_of_two(max(min(fits, most_tokens // tokens, _LARGEST_BATCH), 1) + 1) // 2
+
+
+def prompt_batch_size(tokens: int) -> int:
+    """Chooses how many prompts each group of devices runs at once, to start their responses."""
+    return power_of_two(min(max(_PROMPT_TOKENS // tokens, 1), _MOST_PROMPTS) + 1) // 2
+
+
+def decoding_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> int:
+    """Chooses how many responses each group of devices writes at once.
+
+    Only a few prompts are run at a time, so each further response costs no more than its cache.
+    """
+    config, devices = model.family.decoder_config, model.devices
+    prompts = 2 * prompt_batch_size(tokens)  # Those that run, and those that wait for a row.
+    free = _budget(model) - prompts * memory.working_bytes(
+        config, model.dtype, devices.slices, tokens
+    )
+    cache = memory.cache_bytes(
+        config, "float32" if devices.on_cpu else model.dtype, devices.slices, tokens
+    )
+    # The cache is resized one array at a time, and the largest array is then held twice.
+    largest_array = cache // len(config.pattern)
+    each = cache + largest_array + memory.step_bytes(config, tokens) + _wide_bytes(model, channels)
+    fits = min(free // each, _LARGEST_BATCH // 2 if devices.on_cpu else 2 * _LARGEST_BATCH)
+    return fits - fits % 8 if fits >= 8 else max(fits, 1)
+
+
+def _budget(model: Model) -> int:
+    """Returns the bytes of one device that a batch may take."""
+    devices = model.devices
+    free = devices.capacity() - memory.weight_bytes(model.family, model.dtype, devices.slices)
+    return min(free // 2, _MOST_ON_A_CPU) if devices.on_cpu else free * 3 // 4
+
+
+def _wide_bytes(model: Model, channels: Sequence[str]) -> int:
+    shapes = channel_shapes(model)
+    return sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
 
 
 def check_fit(model: Model, tokens: int, batch: int) -> None:
+    if batch < 1:
+        raise RoleBreakError(f"batch_size must be at least 1, not {batch}.")
     memory.check_fit(model.family, model.dtype, model.devices, tokens, batch)
 
 
 def batches(
-    model: Model,
-    sizes: Sequence[int],
-    channels: Sequence[str],
-    forced: bool,
-    batch_size: int | None,
+    model: Model, sizes: Sequence[int], channels: Sequence[str], batch_size: int | None
 ) -> Iterator[tuple[list[int], int]]:
-    """Groups items of similar size into batches, starting with the largest.
+    """Groups forced responses of similar size into batches, starting with the largest.
 
     Args:
       model: The model that will run them.
       sizes: Each item's number of tokens.
       channels: What will be measured, which affects the memory needed.
-      forced: Whether the responses are given, as opposed to generated.
       batch_size: The items for each group of devices. None chooses it from the memory.
 
     Yields:
@@ -70,13 +112,12 @@ def batches(
       fewer items than that, and `fill` pads it.
     """
     waiting, devices = sorted(range(len(sizes)), key=lambda i: -sizes[i]), len(model.devices)
-    if batch_size is not None and batch_size < 1:
-        raise RoleBreakError(f"batch_size must be at least 1, not {batch_size}.")
     largest = power_of_two(-(-len(waiting) // devices))
     while waiting:
-        wanted = batch_size or automatic_batch_size(model, sizes[waiting[0]], channels, forced)
-        wanted = min(wanted, largest)
-        check_fit(model, sizes[waiting[0]], wanted)
+        tokens = sizes[waiting[0]]
+        wanted = forced_batch_size(model, tokens, channels) if batch_size is None else batch_size
+        wanted = min(wanted, -(-len(waiting) // devices) if padding_is_costly(model) else largest)
+        check_fit(model, tokens, wanted)
         count = wanted * devices
         chosen, waiting = waiting[:count], waiting[count:]
         yield chosen, count
@@ -108,7 +149,7 @@ def stack(model: Model, items: Sequence[Any]) -> Any:
         arrays = [np.asarray(leaf) for leaf in leaves]
         shape = tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
         joined = np.stack([a if a.shape == shape else pad_to(a, shape) for a in arrays])
-        joined = joined.astype(np.int32) if joined.dtype == np.int64 else joined
+        joined = joined.astype(jax.dtypes.canonicalize_dtype(joined.dtype), copy=False)
         return joined.reshape(len(model.devices), len(items) // len(model.devices), *shape)
 
     return jax.tree.map(join, *items)
@@ -117,30 +158,3 @@ def stack(model: Model, items: Sequence[Any]) -> Any:
 def fetch(readings: programs.Readings) -> dict[str, np.ndarray]:
     """Copies readings [devices, B, ...] to the host, as [devices * B, ...]."""
     return {k: v.reshape(-1, *v.shape[2:]) for k, v in jax.device_get(readings).items()}
-
-
-def run_prefixes(
-    model: Model,
-    inputs: Sequence[dict[str, np.ndarray]],
-    prefixes: Sequence[Tokens],
-    length: int,
-    capacity: int,
-) -> tuple[Cache, jax.Array | None]:
-    """Encodes a batch's images and runs its prefixes.
-
-    Args:
-      model: The model to run.
-      inputs: The encoder's inputs for each sequence.
-      prefixes: Each sequence's first tokens, which are not measured.
-      length: The length to which the prefixes are padded.
-      capacity: The number of slots in the cache.
-
-    Returns:
-      The cache after the prefixes, and the encoded images, which are None for a text model.
-    """
-    run, network, evidence = model.devices.run, model.network, None
-    if network.encoder is not None:
-        evidence = run(programs.encode, network, None, stack(model, inputs))
-    tokens = stack(model, [pad_tokens(prefix, length) for prefix in prefixes])
-    placed = evidence if (tokens.slots != NONE).any() else None
-    return run(programs.prefill, network, placed, tokens, capacity=capacity), evidence

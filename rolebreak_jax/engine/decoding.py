@@ -1,206 +1,197 @@
-"""Generates greedy responses in batches.
+"""Generates responses, many at a time, from a queue of requests.
 
 Each token is measured in the step that feeds it to the model, so no second pass is needed. A
-response can be rewound: its last tokens are taken back, and the model must choose another token.
+response can be branched: other responses then continue from one of its tokens, on the same cached
+prompt.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
-from rolebreak_jax.engine.turns import Trace, Turn, answer, make_trace
+from rolebreak_jax.engine.drafts import Cached, Draft
+from rolebreak_jax.engine.prefixes import run_prefixes
+from rolebreak_jax.engine.rows import Rows
+from rolebreak_jax.engine.sampling import GREEDY, Sampling
+from rolebreak_jax.engine.turns import Trace, Turn
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.nn.sequence import NONE, Tokens
-from rolebreak_jax.models.padding import bucket, pad_to
+from rolebreak_jax.models.padding import bucket, power_of_two
 
 Request = tuple[Evidence, Turn]
 
-# Tokens that are taken back are masked, but keep their cache slots. The cache therefore has this
-# many spare slots for each rewind that is allowed.
-_SLOTS_PER_REWIND = 16
-
-
-@dataclasses.dataclass
-class Draft:
-    """A response in progress."""
-
-    turn: Turn
-    limit: int
-    rewinds: int  # How many more times it may be rewound.
-    # The tokens chosen so far. The last one may not have been fed to the model yet.
-    ids: list[int] = dataclasses.field(default_factory=list)
-    logprobs: list[float] = dataclasses.field(default_factory=list)
-    # One entry for the prompt's last token, and one for each response token that has been fed: the
-    # token's cache slot, and the whole batch's readings at that step.
-    steps: list[tuple[int, dict[str, np.ndarray]]] = dataclasses.field(default_factory=list)
-    # For each position in the response, the tokens that were taken back there.
-    forbidden: dict[int, list[int]] = dataclasses.field(default_factory=dict)
-    # The first slot after the latest rewind. Results of steps at lower slots are ignored.
-    resumes_at: int = 0
-    done: bool = False
-    truncated: bool = False  # Whether the limit ended it, where the model would have gone on.
-
 
 class Decoding:
-    """Generates the responses of one batch. Call `advance` until it is `finished`."""
+    """Generates a response to each request. Call `advance` until it is `finished`."""
 
     def __init__(
         self,
         model: Model,
-        requests: Sequence[Request],
+        requests: Iterable[Request],
         max_new_tokens: int,
         channels: Sequence[str] = (),
-        width: int | None = None,
-        rewinds: int = 0,
+        batch_size: int | None = None,
+        *,
+        sampling: Sampling = GREEDY,
+        branches: int = 0,
+        lengths: Sequence[int] | None = None,
     ):
-        """Runs the prompts, up to their last token.
+        """Checks that the batch fits. The model does not run until `advance` is called.
 
         Args:
           model: The model to run.
           requests: Each image or passage, with a turn that has no response yet.
           max_new_tokens: The most tokens in a response.
-          channels: What to measure beside the allocations.
-          width: The size to which the batch is padded, a multiple of the number of device groups.
-          rewinds: How many times each response may be rewound.
+          channels: What to measure beside the allocations, from the names in `channels.py`.
+          batch_size: The responses that each group of devices writes at once. None chooses it from
+            the memory.
+          sampling: How tokens are chosen.
+          branches: How many branches of one response should be able to run at once. Above 0, each
+            draft keeps its prompt's cache until `release` is called.
+          lengths: An upper bound on each request's `decoded_length`. If this is given, `requests`
+            is read only as rows become free.
         """
+        model.check_generates()
         if max_new_tokens < 1:
             raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
-        self._model, self._channels, family = model, ("allocations", *channels), model.family
-        self.drafts = [
-            Draft(turn, decoded_length(model, turn, max_new_tokens) - len(turn.prompt.ids), rewinds)
-            for _, turn in requests
-        ]
-        self._width = width or len(requests) + -len(requests) % len(model.devices)
-        filled = batching.fill(requests, self._width)
-        prompts = [turn.prompt for _, turn in filled]
-        # The prompt's last token is left for the first step, so that the same program predicts
-        # every token of the response, including the first.
-        self._first_slot = self._slot = bucket(max(len(prompt.ids) for prompt in prompts) - 1)
-        slots = max(draft.limit for draft in self.drafts) + 2 + rewinds * _SLOTS_PER_REWIND
-        self._last_slot = self._slot + slots - 1
-        cache, _ = batching.run_prefixes(
-            model,
-            [family.encoder_inputs(evidence, [turn.question]) for evidence, turn in filled],
-            [batching.cut(prompt, slice(-1)) for prompt in prompts],
-            self._slot,
-            bucket(self._slot + slots, per_doubling=16),
+        if lengths is None:
+            requests = list(requests)
+            lengths = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
+        longest, share = max(lengths, default=1), -(-len(lengths) // len(model.devices))
+        if batch_size is None:
+            batch_size = batching.decoding_batch_size(model, longest, channels)
+        batch_size = min(batch_size, power_of_two(share) * max(branches, 1))
+        batching.check_fit(model, longest, batch_size)
+        self.rows = Rows(model, batch_size, channels)
+        self._model, self._branches, self._total = model, branches, len(lengths)
+        self._prompts = min(batching.prompt_batch_size(longest), power_of_two(share), batch_size)
+        self._unstarted = len(lengths)
+        self._queue = (
+            Draft(
+                index=index,
+                evidence=evidence,
+                turn=turn,
+                limit=decoded_length(model, turn, max_new_tokens) - len(turn.prompt.ids),
+                sampling=sampling,
+            )
+            for index, (evidence, turn) in enumerate(requests)
         )
-        if model.dtype == "bfloat16" and model.devices.on_cpu:
-            cache = model.devices.run(programs.to_float32, None, cache, None)
-        self._rewinds = rewinds
-        # Steps overwrite the recurrent state, and a rewind rebuilds it from this copy.
-        self._origin = jax.tree.map(jnp.copy, programs.recurrent(cache)) if rewinds else {}
-        cursors = batching.stack(model, [self._cursor(prompt, []) for prompt in prompts])
-        self._state = programs.DecodeState(cache, model.devices.split(cursors))
-        self._running: tuple[int, programs.Readings] | None = None
 
     @property
     def finished(self) -> bool:
-        return all(draft.done for draft in self.drafts)
+        return not self._unstarted and self.rows.empty
 
-    def finish(self) -> None:
+    def advance(self) -> list[Draft]:
+        """Fills the free rows, takes one or a few steps, and returns the drafts that took them."""
+        groups = range(len(self._model.devices))
+        self.rows.admit()
+        while self._unstarted and any(map(self.rows.has_room, groups)):
+            self._start_prompts()
+            self.rows.admit()
+        ending = not (self._unstarted or self._branches or any(self.rows.waiting))
+        if ending and batching.padding_is_costly(self._model):
+            self.rows.drop_free_rows()
+        return self.rows.step()
+
+    def __iter__(self) -> Iterator[Draft]:
+        """Advances to the end, and yields each draft when it is done."""
         while not self.finished:
-            self.advance()
+            yield from [draft for draft in self.advance() if draft.done]
 
-    def advance(self) -> None:
-        """Takes one decoding step for every response that is not done."""
-        (slot, running), self._running = self._running or self._start_step(), None
-        # The next step starts before this one's results are read, so the devices never wait.
-        if any(not draft.done and len(draft.ids) < draft.limit for draft in self.drafts):
-            self._running = self._start_step()
-        readings = batching.fetch(running)
-        tokens, logprobs = readings.pop("next_token").tolist(), readings.pop("next_logprob")
-        for draft, token, logprob in zip(self.drafts, tokens, logprobs, strict=False):
-            if draft.done or slot < draft.resumes_at:
-                continue
-            draft.steps.append((slot, readings))
-            stops = token in self._model.family.stop_ids
-            draft.truncated = len(draft.ids) == draft.limit and not stops
-            draft.done = stops or draft.truncated
-            if not draft.done:
-                draft.ids.append(token)
-                draft.logprobs.append(logprob)
-                self._stop_at_text(draft)
-
-    def trace(self, index: int) -> Trace:
+    def trace(self, draft: Draft) -> Trace:
         """Returns the trace of one response, up to the last token that the model has read."""
-        draft = self.drafts[index]
-        steps, count = [step for _, step in draft.steps], len(draft.steps) - 1
-        measured = {name: np.stack([step[name][index] for step in steps]) for name in steps[0]}
-        turn = answer(self._model.family, draft.turn, draft.ids[:count])
-        return make_trace(turn, np.array(draft.logprobs[:count], np.float32), measured)
+        return draft.trace(self._model.family)
 
-    def can_rewind(self, index: int, position: int) -> bool:
-        draft = self.drafts[index]
-        return draft.rewinds > 0 and self._slot + draft.limit - position <= self._last_slot
+    def stop(self, draft: Draft) -> None:
+        """Ends a draft where it is, and frees its row. It can still be branched."""
+        draft.done = True
 
-    def rewind(self, positions: Mapping[int, int]) -> None:
-        """Takes back the tokens of some responses, from a position on.
+    def release(self, draft: Draft) -> None:
+        """Frees the cache that a draft kept in order to be branched."""
+        draft.prompt_cache = None
 
-        `positions` maps a response's index to that position. The token that stood there may not be
-        chosen there again.
+    def branch(
+        self,
+        draft: Draft,
+        position: int,
+        samplings: Sequence[Sampling],
+        forbidden: Sequence[int] = (),
+    ) -> list[Draft]:
+        """Starts other responses that begin with a draft's first `position` tokens.
+
+        They get the next free rows, before any new request. The draft itself is left as it is.
+
+        Args:
+          draft: A running or finished draft, which has not been released.
+          position: How many of its tokens to keep. The model must have read all but the last.
+          samplings: How each branch chooses its tokens. Equal settings give equal branches.
+          forbidden: Tokens that may not be chosen at `position`, beside any that already were not.
+
+        Returns:
+          One new draft for each of `samplings`.
         """
-        any_prompt = self.drafts[0].turn.prompt
-        cursors, cuts = [self._cursor(any_prompt, [])] * self._width, [NONE] * self._width
-        replays = [batching.cut(any_prompt, slice(0))] * self._width
-        for index, position in positions.items():
-            draft = self.drafts[index]
-            refused = [*draft.forbidden.get(position, []), draft.ids[position]]
-            draft.forbidden[position] = refused
-            # The token before the position is fed again, so that the model predicts anew.
-            cuts[index] = draft.steps[position][0]
-            del draft.ids[position:], draft.logprobs[position:], draft.steps[position:]
-            draft.rewinds, draft.resumes_at, draft.done = draft.rewinds - 1, self._slot, False
-            tokens = dataclasses.replace(draft.turn, ids=draft.ids).tokens()
-            cursors[index] = self._cursor(tokens, refused)
-            replays[index] = batching.cut(tokens, slice(len(draft.turn.prompt.ids) - 1, -1))
-        length = bucket(max(len(tokens.ids) for tokens in replays), per_doubling=1)
-        rows = [
-            programs.Rewind(cursor, cut, self._first_slot, batching.pad_tokens(replay, length))
-            for cursor, cut, replay in zip(cursors, cuts, replays, strict=True)
+        assert draft.prompt_cache and position <= min(len(draft.ids), len(draft.steps))
+        start = self._replay(draft, position) if position else draft.prompt_cache
+        refused = {at: ids for at, ids in draft.forbidden.items() if at <= position}
+        if forbidden:
+            refused[position] = [*refused.get(position, []), *forbidden]
+        children = [
+            dataclasses.replace(
+                draft,
+                sampling=sampling,
+                ids=draft.ids[:position],
+                logprobs=draft.logprobs[:position],
+                steps=draft.steps[:position],
+                forbidden=refused,
+                done=False,
+                truncated=False,
+            )
+            for sampling in samplings
         ]
-        if not self._origin:
-            rows = [dataclasses.replace(row, replay=None) for row in rows]
-        self._state = self._model.devices.run(
-            programs.rewind,
-            self._model.network,
-            self._state,
-            (batching.stack(self._model, rows), self._origin),
-            donate=True,
+        self.rows.waiting[start.group].extendleft((child, start) for child in reversed(children))
+        return children
+
+    def _start_prompts(self) -> None:
+        """Runs the next few prompts, for the groups that have few drafts waiting."""
+        model, rows, groups = self._model, self.rows, range(len(self._model.devices))
+        wanting = sorted((g for g in groups if len(rows.waiting[g]) < self._prompts), key=rows.load)
+        drafts = list(itertools.islice(self._queue, len(wanting) * self._prompts))
+        assert 0 < len(drafts) <= self._unstarted, "`lengths` must have one entry for each request."
+        self._unstarted -= len(drafts)
+        places = {(wanting[i % len(wanting)], i // len(wanting)): d for i, d in enumerate(drafts)}
+        batch = [places.get((g, row), drafts[0]) for g in groups for row in range(self._prompts)]
+        # The prompt's last token is left for the first step, so that the same program predicts
+        # every token of the response, including the first.
+        cache, _ = run_prefixes(
+            model,
+            [model.family.encoder_inputs(draft.evidence, [draft.turn.question]) for draft in batch],
+            [batching.cut(draft.turn.prompt, slice(-1)) for draft in batch],
+            self._total,
         )
+        for (group, row), draft in places.items():
+            start = Cached(cache, group, row)
+            draft.prompt_cache = start if self._branches else None
+            rows.waiting[group].append((draft, start))
 
-    def _cursor(self, tokens: Tokens, forbidden: list[int]) -> programs.Cursor:
-        """Returns a cursor that feeds the last of `tokens` in the next step."""
-        refused = pad_to(np.array(forbidden, int), [max(self._rewinds, 1)], NONE)
-        return programs.Cursor(
-            tokens.ids[-1], tokens.sources[-1], tokens.positions[-1, 0], self._slot, refused
-        )
+    def _replay(self, draft: Draft, position: int) -> Cached:
+        """Returns the cache from which the token at `position` is predicted by the next step.
 
-    def _start_step(self) -> tuple[int, programs.Readings]:
-        run, network = self._model.devices.run, self._model.network
-        static = {"channels": self._channels, "cell_count": self._model.family.cell_count}
-        added, readings = run(programs.step, network, self._state, None, **static)
-        self._state = run(programs.write, None, self._state.cache, added, donate=True)
-        self._slot += 1
-        return self._slot - 1, readings
-
-    def _stop_at_text(self, draft: Draft) -> None:
-        """Ends a response just before its family's stop string, if that has appeared.
-
-        The text is searched, not the ids, because the string can be tokenised in several ways.
+        The kept tokens are read again in one pass, because the draft's row may have been given
+        away, and because a recurrent layer's state cannot be turned back.
         """
-        stop, tokenizer = self._model.family.stop_text, self._model.family.tokenizer
-        if stop and stop in tokenizer.text(draft.ids[-len(stop) :]):
-            text, offsets = tokenizer.decode(draft.ids)
-            count = int(np.sum(offsets[:-1, 0] < len(text.partition(stop)[0].rstrip())))
-            del draft.ids[count:], draft.logprobs[count:], draft.steps[count + 1 :]
-            draft.done = True
+        model, start, first = self._model, draft.prompt_cache, len(draft.turn.prompt.ids) - 1
+        assert start is not None
+        tokens = dataclasses.replace(draft.turn, ids=draft.ids).tokens()
+        kept = batching.cut(tokens, slice(first, first + position))
+        item = np.array(start.row), batching.pad_tokens(kept, bucket(position, per_doubling=1))
+        batch = batching.stack(model, [item] * len(model.devices))
+        cache = model.devices.run(programs.replay, model.network, start.cache, batch)
+        return Cached(cache, start.group, 0)
 
 
 def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
@@ -211,29 +202,13 @@ def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
 
 
 def decode(
-    model: Model,
-    requests: Sequence[Request],
-    max_new_tokens: int,
-    channels: Sequence[str] = (),
-    batch_size: int | None = None,
+    model: Model, requests: Iterable[Request], *arguments: Any, **options: Any
 ) -> Iterator[tuple[Turn, Trace]]:
-    """Generates a greedy response to each request.
-
-    Args:
-      model: The model to run.
-      requests: Each image or passage, with a turn that has no response yet.
-      max_new_tokens: The most tokens in a response.
-      channels: What to measure beside the allocations, from the names in `channels.py`.
-      batch_size: The requests for each group of devices. None chooses it from the memory.
+    """Generates a response to each request. The arguments are those of `Decoding`.
 
     Yields:
-      Each request's turn and its `Trace`, whose allocations are [T, L, H, 4]. They do not come in
-      the order of the requests.
+      Each request's turn and its `Trace`, whose allocations are [T, L, H, 4], as each is finished.
     """
-    sizes = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
-    for chosen, width in batching.batches(model, sizes, channels, False, batch_size):
-        decoding = Decoding(model, [requests[i] for i in chosen], max_new_tokens, channels, width)
-        decoding.finish()
-        traces = [decoding.trace(row) for row in range(len(chosen))]
-        del decoding  # Frees the cache before the next batch allocates its own.
-        yield from zip((requests[i][1] for i in chosen), traces, strict=True)
+    decoding = Decoding(model, requests, *arguments, **options)
+    for draft in decoding:
+        yield draft.turn, decoding.trace(draft)

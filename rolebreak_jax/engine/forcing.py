@@ -9,6 +9,7 @@ import numpy as np
 
 from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.packing import Pack
+from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.turns import Trace, Turn, make_trace
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tree
@@ -37,11 +38,11 @@ def force(
     """
     sizes = [sum(pack.sizes) for pack in packs]
     running = None
-    for chosen, width in batching.batches(model, sizes, channels, True, batch_size):
+    for chosen, width in batching.batches(model, sizes, channels, batch_size):
         # This batch is started before the previous one's results are read, to keep the devices
         # busy.
         batch = [packs[i] for i in chosen]
-        started = batch, _start(model, batching.fill(batch, width), channels)
+        started = batch, _start(model, batching.fill(batch, width), channels, len(packs))
         if running is not None:
             yield from _finish(*running)
         running = started
@@ -49,18 +50,13 @@ def force(
         yield from _finish(*running)
 
 
-def _start(model: Model, packs: list[Pack], channels: Sequence[str]) -> programs.Readings:
+def _start(
+    model: Model, packs: list[Pack], channels: Sequence[str], total: int
+) -> programs.Readings:
     family = model.family
-    longest_prefix, largest_tree = map(max, zip(*(pack.sizes for pack in packs), strict=True))
-    if family.fixed_size:
-        length = capacity = bucket(longest_prefix, per_doubling=64, step=8)
-    else:
-        # The capacity is rounded more coarsely than the length. Spare slots cost little, and fewer
-        # sizes of cache mean fewer compilations of `score`.
-        length, capacity = bucket(longest_prefix), bucket(longest_prefix, per_doubling=2, step=128)
-    cache, evidence = batching.run_prefixes(
-        model, [pack.inputs for pack in packs], [pack.prefix for pack in packs], length, capacity
-    )
+    inputs, prefixes = [pack.inputs for pack in packs], [pack.prefix for pack in packs]
+    cache, evidence = run_prefixes(model, inputs, prefixes, total)
+    largest_tree = max(pack.sizes[1] for pack in packs)
     rows = max(power_of_two(max(len(pack.branches.rows) for pack in packs)), _FEWEST_ROWS)
     branches = batching.stack(model, [_pad(p.branches, bucket(largest_tree), rows) for p in packs])
     return model.devices.run(
@@ -86,8 +82,9 @@ def _pad(branches: programs.Branches, length: int, rows: int) -> programs.Branch
 
 def _finish(packs: list[Pack], readings: programs.Readings) -> Iterator[tuple[Turn, Trace]]:
     arrays = batching.fetch(readings)
-    logprobs = arrays.pop("logprobs")
+    logprobs = arrays.pop("logprobs", None)
     for index, pack in enumerate(packs):
         for turn, path in zip(pack.turns, pack.paths, strict=True):
             measured = {name: array[index, path] for name, array in arrays.items()}
-            yield turn, make_trace(turn, logprobs[index, path[1:]], measured)
+            own = None if logprobs is None else logprobs[index, path[1:]]
+            yield turn, make_trace(turn, own, measured)

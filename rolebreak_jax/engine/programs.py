@@ -4,17 +4,18 @@ Each takes three arguments first: the network, the state that an earlier program
 devices, and a batch from the host. Those that a program does not need are None.
 """
 
+import dataclasses
 from typing import Any
 
 import flax.struct
 import jax
 import jax.numpy as jnp
 
+from rolebreak_jax.engine.sampling import draw
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Network
-from rolebreak_jax.models.nn.decoder import Extension, append
-from rolebreak_jax.models.nn.delta import DeltaState
-from rolebreak_jax.models.nn.precision import unpack
+from rolebreak_jax.models.nn import caches
+from rolebreak_jax.models.nn.decoder import Extension
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens, Tree
 
 Readings = dict[str, jax.Array]
@@ -37,29 +38,16 @@ class Branches:
 
 @flax.struct.dataclass
 class Cursor:
-    """The token that each sequence feeds to the model next. Arrays are [B] unless noted."""
+    """The token that each sequence feeds next, and how its successor is chosen. Arrays are [B]."""
 
     token: Any
     source: Any
     position: Any
-    slot: Any  # The token's slot in the cache, which is the same for every sequence.
+    slot: Any  # The token's slot in the cache.
     forbidden: Any  # [B, any number]: the ids that may not be chosen as the next token.
-
-
-@flax.struct.dataclass
-class DecodeState:
-    cache: Cache
-    cursor: Cursor
-
-
-@flax.struct.dataclass
-class Rewind:
-    cursor: Cursor
-    cut: Any  # [B]: the first cache slot to forget, or NONE to leave the sequence alone.
-    prefix_end: Any  # [B]: the first slot that the prefill did not write.
-    # The tokens that were fed after the prefill and are kept. Only a model with recurrent layers
-    # needs them.
-    replay: Tokens | None
+    temperature: Any
+    top_p: Any
+    stream: Any  # The seed of the sequence's random numbers.
 
 
 def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
@@ -67,14 +55,14 @@ def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array
     return network.encoder(**inputs)
 
 
-def prefill(network: Network, evidence: jax.Array | None, tokens: Tokens, capacity: int) -> Cache:
-    return network.decoder.prefill(tokens, evidence, capacity)
-
-
-def to_float32(_: None, cache: Cache, __: None) -> Cache:
-    """Converts the cache to float32, since a CPU would copy a bfloat16 cache at every step."""
-    layers = jax.tree.map(lambda array: unpack(array).astype(jnp.float32), cache.layers)
-    return Cache(layers, cache.sources, cache.cells)
+def prefill(
+    network: Network, state: tuple[Cache | None, jax.Array | None], tokens: Tokens, capacity: int
+) -> Cache:
+    """Runs prefixes [B, T]. The state has the cache of their common opening, and their images."""
+    opening, evidence = state
+    if opening is not None:
+        opening = caches.select(opening, jnp.zeros(len(tokens.ids), int))
+    return network.decoder.prefill(tokens, evidence, capacity, opening)
 
 
 def score(
@@ -90,8 +78,10 @@ def score(
     """
     (cache, evidence), tokens, rows = state, branches.tokens, branches.rows
     extension = network.decoder.extend(
-        cache, tokens, evidence, branches.tree, rows, channels, cell_count
+        [cache], tokens, evidence, branches.tree, rows, channels, cell_count
     )
+    if not network.decoder.config.has_head:
+        return _channels(extension, channels)
     batch, count = rows.shape
     size = min(count, _LOGIT_ROWS)
     own_ids = jnp.take_along_axis(tokens.ids, rows, 1)
@@ -109,80 +99,94 @@ def score(
 
 
 def step(
-    network: Network, state: DecodeState, _: None, channels: tuple[str, ...], cell_count: int
-) -> tuple[DecodeState, Readings]:
-    """Feeds one token of each sequence to the model, and chooses the next.
+    network: Network,
+    cache: Cache,
+    cursor: Cursor,
+    count: int,
+    channels: tuple[str, ...],
+    cell_count: int,
+    samples: bool,
+) -> tuple[Cache, Readings]:
+    """Feeds `count` tokens of each sequence to the model, choosing each after the one before.
 
-    Returns the new cache entries and cursor, which `write` stores, and the readings [B, ...]. Those
-    include the chosen token as `next_token`.
+    Returns the new tokens' cache entries, which `write` stores, and the readings [B, count, ...].
+    Those include each chosen token as `next_token`. Unless `samples`, it is the likeliest one.
     """
-    cursor = state.cursor
-    text = jnp.full((len(cursor.token), 1), NONE, jnp.int32)
-    positions = jnp.repeat(cursor.position[:, None, None], 3, 2)
-    tokens = Tokens(cursor.token[:, None], cursor.source[:, None], positions, text, text)
-    extension = network.decoder.extend(
-        state.cache, tokens, None, None, channels=channels, cell_count=cell_count
-    )
-    logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
-    refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
-    allowed = jnp.where(refused, -jnp.inf, logprobs)
-    chosen = allowed.argmax(-1).astype(jnp.int32)
-    readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
-    readings |= _summarise(logprobs) | {"next_token": chosen, "next_logprob": allowed.max(-1)}
-    following = Cursor(
-        token=chosen,
-        source=jnp.full_like(cursor.source, SELF),
-        position=cursor.position + 1,
-        slot=cursor.slot + 1,
-        forbidden=jnp.full_like(cursor.forbidden, NONE),
-    )
-    return DecodeState(extension.added, following), readings
+    batch = len(cursor.token)
+
+    def feed(earlier: list[Cache], at: Cursor) -> tuple[Cache, Readings]:
+        text = jnp.full((batch, 1), NONE, jnp.int32)
+        positions = jnp.repeat(at.position[:, None, None], 3, 2)
+        tokens = Tokens(at.token[:, None], at.source[:, None], positions, text, text)
+        extension = network.decoder.extend(
+            earlier, tokens, None, Tree.chain(batch, 1), None, channels, cell_count
+        )
+        logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
+        chosen = _choose(logprobs, at, samples)
+        readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
+        readings |= {"next_token": chosen, "next_logprob": logprobs[jnp.arange(batch), chosen]}
+        return extension.added, readings | _summarise(logprobs)
+
+    if count == 1:
+        added, readings = feed([cache], cursor)
+        return added, jax.tree.map(lambda array: array[:, None], readings)
+
+    # The loop only reads the large cache, and gathers the new tokens in a small one.
+    def one_step(carried: tuple[Cache, Cursor], index: jax.Array) -> tuple[Any, Readings]:
+        recent, at = carried
+        added, readings = feed([cache, recent], at)
+        following = dataclasses.replace(
+            at,
+            token=readings["next_token"],
+            source=jnp.full_like(at.source, SELF),
+            position=at.position + 1,
+            forbidden=jnp.full_like(at.forbidden, NONE),
+        )
+        return (caches.append(recent, added, jnp.full(batch, index)), following), readings
+
+    empty = caches.resize(caches.resize(cache, 0), count)
+    (added, _), readings = jax.lax.scan(one_step, (empty, cursor), jnp.arange(count))
+    return added, jax.tree.map(lambda array: array.swapaxes(0, 1), readings)
 
 
-def write(_: None, cache: Cache, added: DecodeState) -> DecodeState:
-    """Stores a step's new entries in the cache.
+def write(_: None, cache: Cache, batch: tuple[Cache, jax.Array]) -> Cache:
+    """Stores the entries that `step` returned, from each sequence's slot on.
 
     This is separate from `step` because a program that both read and wrote the cache would copy all
     of it at every step.
     """
-    return DecodeState(append(cache, added.cache, added.cursor.slot[0] - 1), added.cursor)
+    return caches.append(cache, *batch)
 
 
-def recurrent(cache: Cache) -> dict[int, DeltaState]:
-    return {i: layer for i, layer in enumerate(cache.layers) if isinstance(layer, DeltaState)}
+def admit(_: None, cache: Cache, batch: tuple[Cache, jax.Array, jax.Array]) -> Cache:
+    """Copies one sequence, given by a cache and its row there, to a row of `cache`."""
+    source, source_row, row = batch
+    return caches.replace_row(cache, row[0], caches.select(source, source_row))
 
 
-def rewind(
-    network: Network, state: DecodeState, batch: tuple[Rewind, dict[int, DeltaState]]
-) -> DecodeState:
-    """Removes the last tokens of some sequences from the cache.
+def rearrange(_: None, cache: Cache, rows: jax.Array, capacity: int, float32: bool) -> Cache:
+    """Returns the sequences at `rows` [any number] in a cache of `capacity` slots."""
+    cache = caches.resize(caches.select(cache, rows), capacity)
+    return caches.in_float32(cache) if float32 else cache
 
-    For attention layers it is enough to mask those tokens. A recurrent layer's state cannot be
-    undone, so it is rebuilt in one pass, from the state after the prefill and the tokens that stay.
-    """
-    (wanted, origin), cache = batch, state.cache
-    chosen, slots = wanted.cut != NONE, jnp.arange(cache.sources.shape[1])
 
-    def choose(new: Any, old: Any, axis: int) -> Any:
-        def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
-            return jnp.where(chosen.reshape(-1, *[1] * (a.ndim - axis - 1)), a, b)
+def replay(network: Network, cache: Cache, batch: tuple[jax.Array, Tokens]) -> Cache:
+    """Returns the cache of the sequence at one row [1], after it has read more tokens [1, T]."""
+    (row, tokens), capacity = batch, cache.sources.shape[1]
+    cache, length = caches.select(cache, row), tokens.ids.shape[1]
+    added = network.decoder.extend([cache], tokens, None, Tree.chain(1, length)).added
+    filled = (cache.sources != NONE).sum(1)
+    return caches.append(caches.resize(cache, capacity + length), added, filled)
 
-        return jax.tree.map(leaf, new, old)
 
-    def before(end: jax.Array) -> jax.Array:
-        return jnp.where(slots < end[:, None], cache.sources, NONE)
-
-    layers = list(cache.layers)
-    if wanted.replay is not None:
-        start = tuple(origin.get(i, layer) for i, layer in enumerate(layers))
-        prefix = Cache(start, before(wanted.prefix_end), cache.cells)
-        rebuilt = network.decoder.extend(prefix, wanted.replay, None, None).added
-        for index, layer in recurrent(rebuilt).items():
-            layers[index] = choose(layer, layers[index], 1)
-    sources = choose(before(wanted.cut), cache.sources, 0)
-    return DecodeState(
-        Cache(tuple(layers), sources, cache.cells), choose(wanted.cursor, state.cursor, 0)
-    )
+def _choose(logprobs: jax.Array, cursor: Cursor, samples: bool) -> jax.Array:
+    """Chooses each sequence's next token [B] from its log-probabilities [B, V]."""
+    refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
+    allowed = jnp.where(refused, -jnp.inf, logprobs)
+    if not samples:
+        return allowed.argmax(-1)
+    keys = jax.vmap(jax.random.fold_in)(jax.vmap(jax.random.key)(cursor.stream), cursor.position)
+    return jax.vmap(draw)(allowed, keys, cursor.temperature, cursor.top_p)
 
 
 def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:

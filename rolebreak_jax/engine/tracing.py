@@ -10,6 +10,7 @@ from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import Request, decode
 from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.sampling import Sampling
 from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.models.model import Model
 
@@ -43,17 +44,30 @@ def trace(model: Model, image: ImageLike, prompt: str, response: str | Sequence[
     return next(force(model, packs))[1]
 
 
-def generate(model: Model, image: ImageLike, prompt: str, max_new_tokens: int = 512) -> Trace:
-    """Generates the model's greedy response to `prompt`, and measures each of its tokens.
+def generate(
+    model: Model,
+    image: ImageLike,
+    prompt: str,
+    max_new_tokens: int = 512,
+    *,
+    temperature: float = 0.0,
+    top_p: float = 1.0,
+    seed: int = 0,
+) -> Trace:
+    """Generates the model's response to `prompt`, and measures each of its tokens.
 
     Args:
       model: A model from `load_model`.
       image: A PIL image or a path. For the `text` family, it is the passage itself.
       prompt: The user's text, without the chat template or an image token.
       max_new_tokens: The most tokens to generate. The response also ends at the context length.
+      temperature: 0 always takes the likeliest token. Above 0, tokens are drawn at random.
+      top_p: Only the likeliest tokens that together have this probability may be drawn.
+      seed: The same seed, image and prompt draw the same tokens.
 
     Returns:
       The `Trace` of the response's T tokens, which do not include the stop token. Its `text` is the
       response, and its `allocations` are [T, L, H, 4], as for `trace`.
     """
-    return next(decode(model, [make_request(model, image, prompt)], max_new_tokens))[1]
+    requests, sampling = [make_request(model, image, prompt)], Sampling(temperature, top_p, seed)
+    return next(decode(model, requests, max_new_tokens, sampling=sampling))[1]

@@ -2,9 +2,12 @@
 
 import collections
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 from absl import logging
 from PIL import Image
 
@@ -133,16 +136,8 @@ class _Run:
         This runs before the store is started, because the remedy is to change a setting, which a
         started store would refuse.
         """
-        family, largest = self._model.family, next(iter(self._examples))
-        if not family.fixed_size:
-            with ThreadPoolExecutor(_PREPARING_THREADS) as readers:
-                sizes = dict(
-                    zip(self._examples, readers.map(self._size, self._examples), strict=True)
-                )
-            largest = max(sizes, key=sizes.__getitem__)
-        sample = self._prepare(self._examples[largest])
-        batching.check_fit(self._model, self._tokens(sample), self._settings.batch_size or 1)
-        evidence = sample.evidence
+        family, evidence = self._model.family, self._largest.evidence
+        batching.check_fit(self._model, self._most_tokens, self._settings.batch_size or 1)
         for image_id, examples in self._examples.items():
             if family.reads_text:
                 with work.blaming(image_id):
@@ -155,40 +150,33 @@ class _Run:
     def fill(self, store: Store, shards: dict[int, list[Example]]) -> None:
         """Computes and writes the shards, which are given by index with their examples.
 
-        While the devices run one round of shards, threads prepare the next and write the last.
+        Threads prepare the next images while the devices run, and each shard is written as soon as
+        its last response is done.
         """
-        groups = {i: list(planning.by_image(examples).values()) for i, examples in shards.items()}
-        total, todo = sum(map(len, groups.values())), list(shards)
+        groups = [g for examples in shards.values() for g in planning.by_image(examples).values()]
+        shard_of = {example.id: index for index in shards for example in shards[index]}
+        # A yes/no question has two traces, one for each answer.
+        awaited = {i: sum(1 + (e.truth is not None) for e in shards[i]) for i in shards}
+        rows: dict[int, dict[str, list[units.Row]]] = collections.defaultdict(dict)
+        responses: dict[int, dict[str, Response]] = collections.defaultdict(dict)
         with (
             ThreadPoolExecutor(_PREPARING_THREADS) as readers,
             ThreadPoolExecutor(1) as writer,
-            progress.bar(f"Extracting {self._benchmark.name}", total, "images") as advance,
+            progress.bar(f"Extracting {self._benchmark.name}", len(groups), "images") as advance,
         ):
-
-            def prepare(indices: list[int]) -> list[Future[work.ImageWork]]:
-                return [readers.submit(self._prepare, g) for i in indices for g in groups[i]]
-
-            size = self._shards_per_round(self._prepare(groups[todo[0]][0]))
-            rounds = [todo[start : start + size] for start in range(0, len(todo), size)]
-            upcoming, writing = prepare(rounds[0]), list[Future[None]]()
-            for current, following in zip(rounds, [*rounds[1:], []], strict=True):
-                images = [future.result() for future in upcoming]
-                upcoming = prepare(following)
-                rows: dict[str, list[units.Row]] = collections.defaultdict(list)
-                responses = {}
-                for example, trace, share in self._traces(images):
-                    rows[example.id] += self._rows(example, trace)
-                    if example.truth is None:
-                        responses[example.id] = work.response_record(example, trace)
-                    advance(share)
-                for future in writing:
-                    future.result()
-                writing = [
-                    writer.submit(self._write, store, i, shards[i], rows, responses)
-                    for i in current
-                ]
-            for future in writing:
-                future.result()
+            writing = writer.submit(lambda: None)
+            for example, trace, share in self._traces(readers, groups):
+                index = shard_of[example.id]
+                rows[index].setdefault(example.id, []).extend(self._rows(example, trace))
+                if example.truth is None:
+                    responses[index][example.id] = work.response_record(example, trace)
+                advance(share)
+                awaited[index] -= 1
+                if not awaited[index]:
+                    writing.result()
+                    finished = shards[index], rows.pop(index), responses.pop(index, {})
+                    writing = writer.submit(self._write, store, index, *finished)
+            writing.result()
 
     def _load(self, image_id: str) -> Image.Image | str:
         assert self._benchmark.evidence is not None
@@ -198,10 +186,22 @@ class _Run:
         image = self._load(image_id)
         return len(image) if isinstance(image, str) else image.width * image.height
 
-    def _tokens(self, image: work.ImageWork) -> int:
-        if image.packs:
-            return sum(image.packs[0].sizes)
-        return decoded_length(self._model, next(iter(image.turns)), self._settings.max_new_tokens)
+    @functools.cached_property
+    def _largest(self) -> work.ImageWork:
+        """The image or passage that should take the most tokens."""
+        largest = next(iter(self._examples))
+        if not self._model.family.fixed_size:
+            with ThreadPoolExecutor(_PREPARING_THREADS) as readers:
+                sizes = readers.map(self._size, self._examples)
+                largest = list(self._examples)[int(np.argmax(list(sizes)))]
+        return self._prepare(self._examples[largest])
+
+    @property
+    def _most_tokens(self) -> int:
+        if self._largest.packs:
+            return sum(self._largest.packs[0].sizes)
+        turn = next(iter(self._largest.turns))
+        return decoded_length(self._model, turn, self._settings.max_new_tokens)
 
     def _prepare(self, examples: list[Example]) -> work.ImageWork:
         """Prepares examples that share an image."""
@@ -211,30 +211,45 @@ class _Run:
             evidence = turns.prepare_evidence(self._model.family, image)
         return work.prepare_image(self._model.family, evidence, examples)
 
-    def _shards_per_round(self, sample: work.ImageWork) -> int:
-        """A round is one batch of captions, or four of forced responses, to be sorted by size."""
-        batch = self._settings.batch_size or batching.automatic_batch_size(
-            self._model, self._tokens(sample), list(self._channels), not self._generates
-        )
-        images = batch * len(self._model.devices) * (1 if self._generates else 4)
-        return -(-images // planning.IMAGES_PER_SHARD)
-
-    def _traces(self, images: list[work.ImageWork]) -> Iterator[tuple[Example, turns.Trace, float]]:
+    def _traces(
+        self, readers: ThreadPoolExecutor, groups: list[list[Example]]
+    ) -> Iterator[tuple[Example, turns.Trace, float]]:
         """Yields each example with each of its traces, and what fraction of an image that is."""
-        settings, channels = self._settings, list(self._channels)
+        model, settings, channels = self._model, self._settings, list(self._channels)
+        owners: dict[turns.Turn, work.ImageWork] = {}
+
+        def images(ahead: int) -> Iterator[work.ImageWork]:
+            for image in work.in_advance(readers, self._prepare, groups, ahead):
+                owners.update(dict.fromkeys(image.turns, image))
+                yield image
+
         if self._generates:
-            requests = [(image.evidence, turn) for image in images for turn in image.turns]
+            count = sum(len({example.prompt for example in group}) for group in groups)
+            ready = images(planning.IMAGES_PER_SHARD * len(model.devices))
             done = decode(
-                self._model, requests, settings.max_new_tokens, channels, settings.batch_size
+                model,
+                ((image.evidence, turn) for image in ready for turn in image.turns),
+                settings.max_new_tokens,
+                channels,
+                settings.batch_size,
+                lengths=[self._most_tokens] * count,
             )
         else:
-            packs = [pack for image in images for pack in image.packs]
-            done = force(self._model, packs, channels, settings.batch_size)
-        owners = {turn: image for image in images for turn in image.turns}
+            # A round is whole shards that fill four batches, so that they can be sorted by size.
+            batch = settings.batch_size or batching.forced_batch_size(
+                model, self._most_tokens, channels
+            )
+            size = 4 * batch * len(model.devices)
+            size += -size % planning.IMAGES_PER_SHARD
+            ready = images(size)
+            rounds = iter(lambda: [p for i in itertools.islice(ready, size) for p in i.packs], [])
+            done = (
+                p for packs in rounds for p in force(model, packs, channels, settings.batch_size)
+            )
         for turn, trace in done:
-            examples = owners[turn].turns[turn]
-            for example in examples:
-                yield example, trace, 1 / (len(owners[turn].turns) * len(examples))
+            image = owners.pop(turn)
+            for example in image.turns[turn]:
+                yield example, trace, 1 / (len(image.turns) * len(image.turns[turn]))
 
     def _rows(self, example: Example, trace: turns.Trace) -> list[units.Row]:
         spans = work.labelled_spans(example, trace.text, self._lexicon)

@@ -1,8 +1,10 @@
 """Prepares one image's examples for the model, and labels the responses that come back."""
 
+import collections
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.benchmarks.example import Example, Span
@@ -52,6 +54,22 @@ def prepare_image(family: Family, evidence: Evidence, examples: Sequence[Example
                 users.setdefault(distinct[question, response], []).append(example)
     forced = [turn for (_, response), turn in distinct.items() if response is not None]
     return ImageWork(evidence, users, pack(family, evidence, forced) if forced else [])
+
+
+def in_advance(
+    threads: Executor,
+    prepare: Callable[[list[Example]], ImageWork],
+    groups: Iterable[list[Example]],
+    ahead: int,
+) -> Iterator[ImageWork]:
+    """Yields each group's prepared image in order, while `threads` work on `ahead` later ones."""
+    pending = collections.deque[Future[ImageWork]]()
+    for group in groups:
+        pending.append(threads.submit(prepare, group))
+        if len(pending) > ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
 
 
 def labelled_spans(example: Example, text: str, lexicon: Lexicon) -> list[Span]:

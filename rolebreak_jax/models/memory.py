@@ -44,6 +44,11 @@ def working_bytes(config: DecoderConfig, dtype: str, slices: int, tokens: int) -
     return 2 * cache_bytes(config, dtype, slices, tokens) + activations + logits
 
 
+def step_bytes(config: DecoderConfig, tokens: int) -> int:
+    """Estimates what one decoding step of one sequence takes, apart from the weights and cache."""
+    return 4 * 8 * (config.vocabulary + config.mlp_width + config.heads * tokens)
+
+
 def check_fit(family: Family, dtype: str, devices: Devices, tokens: int, batch: int) -> None:
     """Refuses a run whose weights and cache alone exceed a device, and names a flag that helps."""
 

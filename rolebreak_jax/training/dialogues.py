@@ -42,7 +42,7 @@ class DialogueRow:
 def dialogue_logits(decoder: Decoder, image_tokens: jax.Array, batch: DialogueRow) -> jax.Array:
     """The logits [B, R, V] of a batch's targets, given its image tokens [B, tokens, D]."""
     evidence = image_tokens[:, :, None]
-    hidden = decoder.extend(None, batch.tokens, evidence, batch.tree, batch.rows).hidden
+    hidden = decoder.extend([], batch.tokens, evidence, batch.tree, batch.rows).hidden
     return decoder.logits(hidden)
 
 

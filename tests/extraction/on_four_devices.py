@@ -11,6 +11,7 @@ from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import Decoding
 from rolebreak_jax.engine.forcing import force
 from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.sampling import GREEDY
 from rolebreak_jax.engine.tracing import make_request
 
 
@@ -28,11 +29,13 @@ def run(folder, slices):
     # Copying weights or caches between devices at each call would be ruinous at full size.
     with jax.transfer_guard_device_to_device("disallow"):
         forced = dict(force(model, packs))
-        decoding = Decoding(model, requests, 4)
-        decoding.finish()
-    traces = [forced[turn] for pair in answers for turn in pair] + [*map(decoding.trace, range(5))]
+        decoding = Decoding(model, requests, 4, batch_size=1, branches=1)
+        drafts = sorted(decoding, key=lambda draft: draft.index)
+        drafts += decoding.branch(drafts[3], 2, [GREEDY], [drafts[3].ids[2]])
+        list(decoding)
+    traces = [forced[turn] for pair in answers for turn in pair] + [*map(decoding.trace, drafts)]
     weight = model.network.decoder.layers[-1].mlp.down_proj.weight.get_value()
-    keys = decoding._state.cache.layers[-1].keys
+    keys = decoding.rows.cache.layers[-1].keys
     return {
         "ids": np.concatenate([trace.token_ids for trace in traces]),
         "allocations": np.concatenate([trace.allocations for trace in traces]),

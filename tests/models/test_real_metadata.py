@@ -104,7 +104,7 @@ def test_names_shapes_and_feature_sizes(shared, real, name):
         cache = network.decoder.prefill(tokens, network.encoder(**inputs), 1024)
         new = jax.tree.map(lambda a: a[:, -1:], tokens)
         extension = network.decoder.extend(
-            cache, new, None, Tree.chain(1, 1), None, ("allocations",)
+            [cache], new, None, Tree.chain(1, 1), None, ("allocations",)
         )
         return extension.statistics.allocations
 

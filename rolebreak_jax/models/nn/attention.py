@@ -1,6 +1,7 @@
 """The decoder's attention, which returns each head's allocation beside its output."""
 
 import functools
+from collections.abc import Sequence
 
 import flax.struct
 import jax
@@ -40,7 +41,7 @@ class Attention(nnx.Module):
         self.config = config
 
     def __call__(
-        self, x: jax.Array, past: KeyValues | None, context: Context
+        self, x: jax.Array, pasts: Sequence[KeyValues], context: Context
     ) -> tuple[jax.Array, KeyValues, AttentionStatistics]:
         """Returns the output [B, T, D], the new tokens' keys and values, and the statistics."""
         config = self.config
@@ -57,7 +58,7 @@ class Attention(nnx.Module):
 
         weight_type = self.k_proj.weight.dtype
         new = KeyValues(pack(keys, weight_type), pack(values, weight_type))
-        segments = [new] if past is None else [past, new]
+        segments = [*pasts, new]
         all_keys, all_values = [s.keys for s in segments], [s.values for s in segments]
 
         def at_rows(array: jax.Array) -> jax.Array:
@@ -71,7 +72,7 @@ class Attention(nnx.Module):
         visible = context.visible(rows)
         weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
         if context.is_prefill:
-            outputs = kernels.attend_causally(queries, new.keys, new.values)
+            outputs = kernels.attend_causally(queries, all_keys, all_values)
         elif context.rows is None and context.channels:
             outputs = kernels.mix_values(weights, all_values)
         else:

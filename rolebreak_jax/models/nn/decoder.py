@@ -4,7 +4,9 @@
 tokens after it. The axes' letters are explained in `layers.py`.
 """
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import flax.struct
@@ -12,11 +14,12 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from rolebreak_jax.models.nn.attention import Attention, KeyValues
+from rolebreak_jax.models.nn import caches
+from rolebreak_jax.models.nn.attention import Attention
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.delta import GatedDeltaNet
 from rolebreak_jax.models.nn.layers import Embedding, LayerNorm, Linear, RMSNorm, activate, stacked
-from rolebreak_jax.models.nn.precision import project, unpack
+from rolebreak_jax.models.nn.precision import project
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree
 from rolebreak_jax.models.nn.statistics import AttentionStatistics
 
@@ -27,7 +30,7 @@ class Extension:
 
     hidden: Any  # [B, R, D], after the final norm. None for a decoder without its head.
     statistics: AttentionStatistics  # [B, R, L, H, ...] each.
-    added: Cache  # The cache entries of the new tokens only. `append` writes them to a cache.
+    added: Cache  # The cache entries of the new tokens only.
 
 
 class FeedForward(nnx.Module):
@@ -62,7 +65,7 @@ class Block(nnx.Module):
         self.mlp = FeedForward(config)
 
     def __call__(
-        self, x: jax.Array, past: Any, context: Context, rows: jax.Array | None
+        self, x: jax.Array, pasts: Sequence[Any], context: Context, rows: jax.Array | None
     ) -> tuple[jax.Array, Any, AttentionStatistics | None]:
         """Returns the output [B, T, D], the layer's new cache entry, and its statistics.
 
@@ -70,7 +73,7 @@ class Block(nnx.Module):
         """
         mixer = self.linear_attn if self.self_attn is None else self.self_attn
         assert mixer is not None
-        mixed, new, statistics = mixer(self.input_layernorm(x), past, context)
+        mixed, new, statistics = mixer(self.input_layernorm(x), pasts, context)
         x = _at_rows(x + mixed, rows)
         return x + self.mlp(self.post_attention_layernorm(x)), new, statistics
 
@@ -99,24 +102,19 @@ class Decoder(nnx.Module):
         self.lm_head = Linear(config.width, config.vocabulary, bias=False) if own_head else None
         self.config = config
 
-    def prefill(self, tokens: Tokens, evidence: jax.Array | None, capacity: int) -> Cache:
-        """Runs a prefix [B, T] without measuring it, and returns a cache with `capacity` slots."""
-        length = tokens.ids.shape[1]
-        cache = self.extend(None, tokens, evidence, None).added
+    def prefill(
+        self, tokens: Tokens, evidence: jax.Array | None, capacity: int, start: Cache | None = None
+    ) -> Cache:
+        """Runs a prefix [B, T] without measuring it, and returns a cache with `capacity` slots.
 
-        def widen(array: jax.Array, axis: int, fill: int = 0) -> jax.Array:
-            widths = [(0, capacity - length if i == axis else 0) for i in range(array.ndim)]
-            return jnp.pad(array, widths, constant_values=fill)
-
-        layers = tuple(
-            jax.tree.map(lambda a: widen(a, 3), layer) if isinstance(layer, KeyValues) else layer
-            for layer in cache.layers
-        )
-        return Cache(layers, widen(cache.sources, 1, NONE), widen(cache.cells, 1, NONE))
+        `start` is the cache of any tokens that come before these. It must have no free slots.
+        """
+        added = self.extend([] if start is None else [start], tokens, evidence, None).added
+        return caches.resize(added if start is None else caches.join(start, added), capacity)
 
     def extend(
         self,
-        cache: Cache | None,
+        earlier: Sequence[Cache],
         tokens: Tokens,
         evidence: jax.Array | None,
         tree: Tree | None,
@@ -127,31 +125,34 @@ class Decoder(nnx.Module):
         """Runs new tokens after the cached ones, and measures the attention at some of them.
 
         Args:
-          cache: The earlier tokens, if there are any. It is only read.
+          earlier: The caches of the earlier tokens, in order. They are only read.
           tokens: [B, T], the new tokens.
           evidence: The encoded images, if any of the new tokens stands for a part of one.
-          tree: Which token follows which. Without a tree, each follows the one before it. They must
-            do so where the decoder has recurrent layers and there is no cache.
+          tree: Which token follows which. Without a tree, each follows the one before it, and
+            `earlier` may have no free slots. With recurrent layers, a tree may branch only if there
+            are earlier tokens.
           rows: [B, R], the tokens to measure. By default, all of them.
           channels: The fields of `AttentionStatistics` to fill.
           cell_count: The number of image cells, for the `image_attention` channel.
         """
-        parts: list[Cache | Tokens] = [tokens] if cache is None else [cache, tokens]
+        own = Cache((), tokens.sources, tokens.cells, tokens.positions[..., 0])
+        parts = [*earlier, own]
         context = Context(
             angles=self.config.rotary.angles(tokens.positions) if self.config.rotary else None,
             tree=tree or Tree.chain(*tokens.ids.shape),
             sources=jnp.concatenate([part.sources for part in parts], 1),
             cells=jnp.concatenate([part.cells for part in parts], 1),
+            positions=jnp.concatenate([part.positions for part in parts], 1),
             rows=rows,
             channels=channels,
             cell_count=cell_count,
-            is_prefill=cache is None and tree is None,
+            is_prefill=tree is None,
         )
         x, deep = self._embed(tokens, evidence)
-        x, added, statistics = self._run_layers(x, deep, cache, context)
+        x, added, statistics = self._run_layers(x, deep, earlier, context)
         statistics = jax.tree.map(lambda a: a[:, :, : self.config.measured_layers], statistics)
         hidden = None if self.norm is None else self.norm(x)
-        return Extension(hidden, statistics, Cache(added, tokens.sources, tokens.cells))
+        return Extension(hidden, statistics, dataclasses.replace(own, layers=added))
 
     def logits(self, hidden: jax.Array) -> jax.Array:
         """Turns hidden states [..., D] into scores over the vocabulary [..., V]."""
@@ -174,11 +175,11 @@ class Decoder(nnx.Module):
         return x, deep
 
     def _run_layers(
-        self, x: jax.Array, deep: jax.Array | None, cache: Cache | None, context: Context
+        self, x: jax.Array, deep: jax.Array | None, earlier: Sequence[Cache], context: Context
     ) -> tuple[jax.Array, tuple[Any, ...], AttentionStatistics]:
         """Returns the output at the measured tokens, the new cache entries and the statistics."""
         period, stages = len(self.config.pattern), self.config.stages
-        pasts = (None,) * len(self.layers) if cache is None else cache.layers
+        pasts = [[cache.layers[i] for cache in earlier] for i in range(len(self.layers))]
         added, measured = [], []
         for number, stage in enumerate(stages):
             own = slice(number * period, (number + 1) * period)
@@ -226,17 +227,3 @@ def _by_layer(*per_offset: jax.Array) -> jax.Array:
     """Joins each attention layer's array [repeats, B, R, ...] into one of [B, R, L, ...]."""
     layers = jnp.stack(per_offset, 1).reshape(-1, *per_offset[0].shape[1:])
     return jnp.moveaxis(layers, 0, 2)
-
-
-def append(cache: Cache, added: Cache, slot: jax.Array) -> Cache:
-    """Writes the cache entries of consecutive new tokens into `cache`, starting at `slot`."""
-
-    def write(old: jax.Array, new: jax.Array, axis: int) -> jax.Array:
-        new = new if new.dtype == old.dtype else unpack(new).astype(old.dtype)
-        return jax.lax.dynamic_update_slice_in_dim(old, new, slot, axis)
-
-    layers = tuple(
-        jax.tree.map(lambda a, b: write(a, b, 3), old, new) if isinstance(new, KeyValues) else new
-        for old, new in zip(cache.layers, added.layers, strict=True)
-    )
-    return Cache(layers, write(cache.sources, added.sources, 1), write(cache.cells, added.cells, 1))

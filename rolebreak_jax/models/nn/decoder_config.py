@@ -73,6 +73,11 @@ class DecoderConfig:
         return self.repeats * self.pattern.count(FULL)
 
     @property
+    def is_large(self) -> bool:
+        """Whether the model is wide enough that running it costs far more than compiling it."""
+        return self.width >= _LARGE_WIDTH
+
+    @property
     def stages(self) -> list[range]:
         """Divides the repeats of the pattern into stages, each of which is compiled as one loop.
 
@@ -80,7 +85,7 @@ class DecoderConfig:
         loop. Giving the last repeat a stage of its own means compiling it a second time, which pays
         off only in a large model.
         """
-        if self.repeats > 1 and self.width >= _LARGE_WIDTH:
+        if self.repeats > 1 and self.is_large:
             return [range(self.repeats - 1), range(self.repeats - 1, self.repeats)]
         return [range(self.repeats)]
 

@@ -9,6 +9,8 @@ run of tokens is one triangular solve. With "before it" read as "its ancestors",
 handles a tree: each branch continues its own fork of the state, and no state is copied.
 """
 
+from collections.abc import Sequence
+
 import flax.struct
 import jax
 import jax.numpy as jnp
@@ -97,18 +99,19 @@ class GatedDeltaNet(nnx.Module):
         self.activation = config.activation
 
     def __call__(
-        self, x: jax.Array, past: DeltaState | None, context: Context
+        self, x: jax.Array, pasts: Sequence[DeltaState], context: Context
     ) -> tuple[jax.Array, DeltaState, None]:
         """Returns the output [B, T, D], the new state, and None in place of attention statistics.
 
-        Without `past`, each token must follow the one before it: the tree may not branch.
+        The last of `pasts` is the state to start from. Without one, the tree may not branch.
         """
         sizes, (batch, length, _) = self.sizes, x.shape
         mixed = self.in_proj_qkv(x)
-        start = past or DeltaState(
+        empty = DeltaState(
             jnp.zeros((batch, sizes.value_heads, sizes.key_width, sizes.value_width), x.dtype),
             jnp.zeros((batch, sizes.kernel - 1, mixed.shape[-1]), x.dtype),
         )
+        start = pasts[-1] if pasts else empty
         mixed, tail = jax.vmap(self._convolve)(
             start.tail, mixed, context.tree.parents, context.real.sum(-1)
         )
@@ -131,7 +134,7 @@ class GatedDeltaNet(nnx.Module):
             log_decay=gate(-jnp.exp(self.A_log.get_value()) * step),
             strength=gate(jax.nn.sigmoid(self.in_proj_b(x))),
         )
-        if past is None:
+        if context.is_prefill or not pasts:
             memory, outputs = _solve_in_chunks(start.memory, inputs)
         else:
             ancestors = context.tree.ancestors(jnp.arange(length)[None])

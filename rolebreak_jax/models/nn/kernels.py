@@ -91,25 +91,31 @@ def attend(
     return jnp.moveaxis(outputs, 0, 2).reshape(batch, heads, padded, width)[:, :, :length]
 
 
-def attend_causally(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
-    """Lets each token of a sequence attend to itself and the tokens before it.
+def attend_causally(
+    queries: jax.Array, key_segments: Sequence[jax.Array], value_segments: Sequence[jax.Array]
+) -> jax.Array:
+    """Lets each of a sequence's last tokens attend to itself and the tokens before it.
 
-    Padding needs no mask here, because it comes last and so no real token can see it.
+    Padding needs no mask here, because it comes last and so no real token can see it. The segments
+    are joined, so all but the last should be short.
     """
-    if (outputs := fused.attend(queries, keys, values, True)) is not None:
-        return outputs
+    keys, values = jnp.concatenate(key_segments, 2), jnp.concatenate(value_segments, 2)
+    length, earlier = queries.shape[2], keys.shape[2] - queries.shape[2]
+    # The fused kernel needs as many queries as keys.
+    aligned = jnp.pad(queries, ((0, 0), (0, 0), (earlier, 0), (0, 0)))
+    if (outputs := fused.attend(aligned, keys, values, True)) is not None:
+        return outputs[:, :, earlier:]
 
     def part(start: int, end: int) -> jax.Array:
         return attend(
             queries[:, :, start:end],
-            [keys[:, :, :end]],
-            [values[:, :, :end]],
-            lambda rows: (jnp.arange(end) <= start + rows[:, None])[None],
+            [keys[:, :, : earlier + end]],
+            [values[:, :, : earlier + end]],
+            lambda rows: (jnp.arange(earlier + end) <= earlier + start + rows[:, None])[None],
         )
 
     # The queries are split into parts, and each part skips the keys that come after it. This saves
     # over a third of the work.
-    length = queries.shape[2]
     parts = _CAUSAL_PARTS if length >= _QUERY_BLOCK else 1
     edges = [length * number // parts for number in range(parts + 1)]
     return jnp.concatenate([part(*pair) for pair in itertools.pairwise(edges)], 2)

@@ -58,6 +58,7 @@ class Cache:
     layers: tuple[Any, ...]
     sources: jax.Array  # [B, S]; NONE marks a free slot.
     cells: jax.Array  # [B, S]
+    positions: jax.Array  # [B, S]: each token's position in time.
 
 
 @flax.struct.dataclass
@@ -68,10 +69,11 @@ class Context:
     tree: Tree
     sources: jax.Array  # [B, S]: the cache's slots, then the new tokens.
     cells: jax.Array  # [B, S]
+    positions: jax.Array  # [B, S]
     rows: jax.Array | None  # [B, R]: the tokens to measure. None means all of them.
     channels: tuple[str, ...] = flax.struct.field(pytree_node=False)
     cell_count: int = flax.struct.field(pytree_node=False)
-    # True if there is no cache and no tree.
+    # True if there is no tree, so that each token follows the one before it.
     is_prefill: bool = flax.struct.field(pytree_node=False)
 
     @property

@@ -4,9 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rolebreak_jax as rb
-from rolebreak_jax.engine import turns
-from rolebreak_jax.engine.decoding import Decoding
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine import batching, turns
 from rolebreak_jax.extraction import units
 from tests.models.checkpoints import FAMILIES, picture, write_checkpoint
 
@@ -75,15 +73,10 @@ def test_an_empty_response(model):
 def test_minigpt4_stops_before_its_stop_string(model, monkeypatch, ending):
     port = model("minigpt4")
     script = iter(port.family.prompt_format.encode_response("", f"A dog.{ending}Human: a")[0])
-    start_step = Decoding._start_step
-
-    def scripted(self):
-        slot, readings = start_step(self)
-        return slot, readings | {"next_token": np.array([[next(script)]])}
-
-    monkeypatch.setattr(Decoding, "_start_step", scripted)
-    decoding = Decoding(port, [make_request(port, picture(0), "Describe.")], 30)
-    decoding.finish()
-    trace = decoding.trace(0)
+    fetch = batching.fetch
+    monkeypatch.setattr(
+        batching, "fetch", lambda step: fetch(step) | {"next_token": np.array([[next(script)]])}
+    )
+    trace = rb.generate(port, picture(0), "Describe.", 30)
     assert trace.text == "A dog."
     assert len(trace.allocations) == len(port.family.prompt_format.encode_response("", "A dog.")[0])
