@@ -19,13 +19,12 @@ from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.engine.turns import Trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
-from rolebreak_jax.experiments.digest import features_digest
-from rolebreak_jax.experiments.splits import TEST_FRACTION, held_out_images
+from rolebreak_jax.experiments.held_out import features_and_probe, held_out_captions
 from rolebreak_jax.experiments.train import divide, scored_rows
-from rolebreak_jax.extraction.features import Features, load_features
+from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.extraction.units import token_range
-from rolebreak_jax.method import Probe, load_probe
+from rolebreak_jax.method import Probe
 from rolebreak_jax.method.calibration import check_rate, false_alarm_cut
 from rolebreak_jax.models.model import Model
 
@@ -144,10 +143,13 @@ def guide(
         check_rate(rate)
     if not (rates := sorted(set(false_alarm_rates))) or retries < 1:
         raise RoleBreakError("Guided decoding needs a false-alarm rate, and at least one retry.")
-    features, probe = _features_and_probe(workdir, allow_partial)
+    features, probe = features_and_probe(workdir, allow_partial)
     assert probe.info is not None
     seed, limit = probe.info.training["seed"], features.manifest.settings["max_new_tokens"]
-    thresholds, held_out = _thresholds(features, probe, seed, rates), _held_out(features, seed)
+    thresholds, held_out = (
+        _thresholds(features, probe, seed, rates),
+        held_out_captions(features, seed),
+    )
     for record in held_out:
         evidence(record.image_id)  # Reports a missing image before the slow loading of the model.
 
@@ -178,31 +180,6 @@ def guide(
     }
     storage.write_json(storage.as_path(workdir) / "guided.json", results)
     return results
-
-
-def _held_out(features: Features, seed: int) -> list[Response]:
-    """The test images' captions, plus a fifth of those that name no object and so have no split."""
-    responses = features.responses.values()
-    unsplit = sorted({r.image_id for r in responses} - set(features.image_ids.tolist()))
-    sample = np.random.default_rng(seed).permutation(unsplit)[: round(TEST_FRACTION * len(unsplit))]
-    images = {*held_out_images(features, seed), *sample}
-    return [response for response in responses if response.image_id in images]
-
-
-def _features_and_probe(workdir: storage.PathLike, allow_partial: bool) -> tuple[Features, Probe]:
-    features = load_features(workdir, allow_partial=allow_partial)
-    if features.manifest.unit != "mention":
-        raise RoleBreakError(
-            f"Guided decoding rewrites captions, but {workdir} holds "
-            f"{features.manifest.benchmark}. Use a workdir of --benchmark=coco."
-        )
-    probe = load_probe(storage.as_path(workdir) / "probe")
-    if not probe.info or probe.info.training.get("features") != features_digest(features):
-        raise RoleBreakError(
-            f"The probe in {workdir} was not trained on the features there, so it may have seen "
-            "the test images. Run `rolebreak train` again."
-        )
-    return features, probe
 
 
 def _thresholds(
