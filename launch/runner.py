@@ -1,5 +1,6 @@
 """What every command does first and last: joining hosts, cached compiling, and plain errors."""
 
+import contextlib
 import io
 import os
 import re
@@ -14,7 +15,7 @@ from absl import app, flags, logging
 from rolebreak_jax import hosts, locales, storage
 from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.errors import RoleBreakError, shortened
-from rolebreak_jax.launch import overwriting, settings
+from rolebreak_jax.launch import overwriting, settings, termination
 
 # The flags that hold words. The others may hold paths, which must stay as the system gave them.
 _TEXT_FLAGS = (
@@ -49,34 +50,48 @@ def run(
         settings.flag("process_id", int, None, "This one's number, from 0.")
     given = flags.FLAGS
 
+    def command(argv: Sequence[str]) -> None:
+        if len(argv) > 1 and not operands:
+            raise RoleBreakError(
+                f"Unexpected argument {quoted(argv[1])}. Separate several files with commas, "
+                "and quote a text with spaces."
+            )
+        _decode_text_flags()
+        overwriting.protect({name: given[name].value for name in given if given[name].present})
+        _use_compilation_cache()
+        if on_many_hosts:
+            hosts.join(given.coordinator_address, given.num_processes, given.process_id)
+        else:
+            hosts.join(None, 1, None)
+        main(argv)
+        # On its way out, a host waits only five minutes for the others, and then aborts them all.
+        # JAX gives `shutdown_timeout_seconds` to the coordinator, but not to each host's client.
+        hosts.wait_for_all("the first host to finish")
+
     def guarded(argv: Sequence[str]) -> None:
         if not (given["verbosity"].present or given["v"].present):
             logging.set_verbosity(logging.WARNING)
-        try:
-            if len(argv) > 1 and not operands:
-                raise RoleBreakError(
-                    f"Unexpected argument {quoted(argv[1])}. Separate several files with commas, "
-                    "and quote a text with spaces."
-                )
-            _decode_text_flags()
-            overwriting.protect({name: given[name].value for name in given if given[name].present})
-            _use_compilation_cache()
-            if on_many_hosts:
-                hosts.join(given.coordinator_address, given.num_processes, given.process_id)
-            main(argv)
-        except RoleBreakError as error:
-            _fail(f"Error: {error}", 1)
-        except KeyboardInterrupt:
-            _fail("Interrupted. Finished work is kept.", 130)
-        except BrokenPipeError:
-            # The reader, such as `head`, has had enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except Exception as error:
-            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-                _fail("Error: Out of memory. Lower --batch_size, or raise --model_parallelism.", 1)
-            _fail(shortened(traceback.format_exc()), 1)
-        finally:
-            storage.INPUTS.clear()
+        with termination.handled(_end_terminated) as ending:
+            try:
+                try:
+                    command(argv)
+                finally:
+                    ending.set()
+                    storage.INPUTS.clear()
+            except termination.Terminated:
+                _end_terminated()
+            except RoleBreakError as error:
+                _fail(f"Error: {error}", 1)
+            except KeyboardInterrupt:
+                _fail("Interrupted. Finished work is kept.", 130)
+            except BrokenPipeError:
+                # The reader, such as `head`, has had enough.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            except Exception as error:
+                if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                    advice = "Lower --batch_size, or raise --model_parallelism."
+                    _fail(f"Error: Out of memory. {advice}", 1)
+                _fail(shortened(traceback.format_exc()), 1)
 
     # ml_collections' own spelling of an override, `--config.name=value`, works too.
     app.run(guarded, [re.sub(r"^--config\.", "--", argument) for argument in sys.argv])
@@ -90,11 +105,20 @@ def _decode_text_flags() -> None:
             flag.value = locales.from_system(flag.value)
 
 
-def _fail(message: str, status: int) -> None:
-    sys.stdout.flush()
-    print(message, file=sys.stderr, flush=True)
-    if jax.distributed.is_initialized():
-        os._exit(status)  # An orderly exit would wait for hosts that are waiting for this one.
+def _end_terminated() -> None:
+    """Ends after SIGTERM, which came from outside or because another host has stopped."""
+    own = termination.STATUS, "Terminated. Finished work is kept."
+    status, message = next(iter(hosts.stopped_hosts), own)
+    _fail(message, status, at_once=True)
+
+
+def _fail(message: str, status: int, at_once: bool = False) -> None:
+    with contextlib.suppress(OSError):  # A job that is ended may have lost its terminal or pipe.
+        sys.stdout.flush()
+        print(message, file=sys.stderr, flush=True)
+    if at_once or jax.distributed.is_initialized():
+        hosts.announce_stop(status, message.strip().splitlines()[-1])
+        os._exit(status)  # An orderly exit would wait for other threads, and for the other hosts.
     sys.exit(status)
 
 

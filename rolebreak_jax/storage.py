@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from etils import epath
+from etils.epath import gpath
 
 from rolebreak_jax.errors import RoleBreakError, reason
 
@@ -19,7 +20,19 @@ _SHIPPED = ("builtin", "builtin/captions", "builtin/answers")
 INPUTS: dict[str, str] = {}
 
 
+class _RemotePath(gpath.PosixGPath):
+    """A path on object storage, which always goes through fsspec.
+
+    Wherever TensorFlow is installed, etils would use it instead. Its files lack methods that NumPy
+    and Arrow need, and importing it can take the accelerators away from JAX.
+    """
+
+    _backend = epath.backend.fsspec_backend
+
+
 def as_path(path: PathLike) -> epath.Path:
+    if is_remote(path):
+        return _RemotePath(os.fspath(path))
     # A shell leaves the tilde in `--workdir=~/runs` alone.
     return epath.Path(os.path.expanduser(os.fspath(path)))
 

@@ -155,7 +155,9 @@ def _abstract(network: _Network, inputs: int) -> tuple[Callable[..., Any], Any]:
 
     def apply(params: Any, x: jax.Array, key: jax.Array | None = None) -> Any:
         module: Any = nnx.merge(graph, jax.tree.unflatten(tree, params))
-        return module(x.astype(jnp.float32), key)
+        # By default, TPUs and recent GPUs round float32 operands to fewer bits.
+        with jax.default_matmul_precision("highest"):
+            return module(x.astype(jnp.float32), key)
 
     return apply, shapes
 

@@ -6,12 +6,17 @@ row has a checksum of its own. The shard that names a file also holds its checks
 
 import dataclasses
 import math
+import os
+import shutil
+import tempfile
 import tokenize
+import weakref
 import zlib
 from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
+from absl import logging
 from etils import epath
 
 from rolebreak_jax import storage
@@ -20,6 +25,7 @@ from rolebreak_jax.errors import RoleBreakError, reason
 DTYPE = np.dtype(np.float16)
 # NumPy parses the header as Python source, so a damaged one can fail in the tokenizer.
 _READ_ERRORS = (OSError, ValueError, TypeError, SyntaxError, tokenize.TokenError)
+_SPARE_DISK_BYTES = 1 << 30
 
 
 class DamagedShardError(RoleBreakError):
@@ -77,6 +83,51 @@ class WideFile:
         return file.tell()
 
 
+class _LocalCopy:
+    """A temporary copy of files on object storage, each fetched when it is first read.
+
+    Training reads every row in every epoch, in random order. On object storage each of those reads
+    would be a request of its own. The copy has no name, so even a killed run leaves nothing behind.
+    """
+
+    def __init__(self, files: Sequence[WideFile], starts: np.ndarray) -> None:
+        self._files, self._starts, self._fetched = files, starts, set[int]()
+        self._disk = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as this object.
+        weakref.finalize(self, self._disk.close)
+
+    def read_into(self, owner: int, rows: Sequence[int], targets: Sequence[np.ndarray]) -> None:
+        """Like `WideFile.read_into`, for the file with the number `owner`."""
+        file, size = self._files[owner], targets[0].nbytes
+        start = int(self._starts[owner]) * size
+        if owner not in self._fetched:
+            values = np.empty((file.shape[0], targets[0].size), DTYPE)
+            file.read_into(range(len(values)), list(values))
+            try:
+                self._disk.seek(start)
+                self._disk.write(values.data)
+                self._disk.flush()
+            except OSError as error:
+                raise RoleBreakError(
+                    f"Cannot copy {file.path} to {tempfile.gettempdir()}: {reason(error)}. Set "
+                    "TMPDIR to a folder with more room."
+                ) from error
+            self._fetched.add(owner)
+        for row, target in zip(rows, targets, strict=True):
+            os.preadv(self._disk.fileno(), [target.view(np.uint8).data], start + row * size)
+
+
+def _has_room(files: Sequence[WideFile]) -> bool:
+    size = DTYPE.itemsize * sum(math.prod(file.shape) for file in files)
+    if size + _SPARE_DISK_BYTES <= shutil.disk_usage(tempfile.gettempdir()).free:
+        return True
+    logging.warning(
+        "%s has no room for a copy of %s (%.3g GB), so its rows are fetched one by one, which can "
+        "take hours. Set TMPDIR to a folder with more room.",
+        *(tempfile.gettempdir(), files[0].path.parent, size / 1e9),
+    )
+    return False
+
+
 class WideChannel:
     """An array [N, ...] on disk. Indexing its first axis reads those rows, as float16."""
 
@@ -87,6 +138,8 @@ class WideChannel:
         self._files, self._rows = files, rows
         self._starts = np.cumsum([0, *(file.shape[0] for file in files)])
         self.shape = (len(rows), *files[0].shape[1:])
+        copied = storage.is_remote(files[0].path) and _has_room(files)
+        self._copy = _LocalCopy(files, self._starts) if copied else None
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -99,5 +152,9 @@ class WideChannel:
         for owner in np.unique(owners):
             slots = np.flatnonzero(owners == owner)
             own_rows = (rows[slots] - self._starts[owner]).tolist()
-            self._files[owner].read_into(own_rows, [values[slot] for slot in slots])
+            targets = [values[slot] for slot in slots]
+            if self._copy is None:
+                self._files[owner].read_into(own_rows, targets)
+            else:
+                self._copy.read_into(owner, own_rows, targets)
         return values.reshape(*np.shape(chosen), *self.shape[1:])

@@ -41,7 +41,6 @@ def run():
 
 if __name__ == "__main__":
     hosts.join(sys.argv[2], 2, int(sys.argv[3]))
-    jax.local_devices()  # Both hosts take part in starting the backend.
     if hosts.is_lead():
         np.savez(sys.argv[1], **run(), devices_of_the_job=jax.device_count())
     hosts.wait_for_all()

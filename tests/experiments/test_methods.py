@@ -104,6 +104,18 @@ def test_wide_inputs_are_read_in_batches_with_the_same_result(features, split, m
     assert max(sizes) == baselines.DHCP.batch_size
 
 
+@pytest.mark.parametrize("recipe", [baselines.DHCP, baselines.VIB_PROBE], ids=["dhcp", "vib_probe"])
+def test_a_networks_products_keep_float32_on_a_tpu(recipe):
+    key, (apply, _) = jax.random.key(0), neural._abstract(recipe.network, 6)
+    params, state = jax.eval_shape(lambda: neural._initialise(recipe, 6, key))
+    step = neural._update.trace(
+        recipe, apply, params, state, np.ones((2, 6)), np.ones(2), key, 0, 1.0
+    )
+    lines = step.lower(lowering_platforms=("tpu",)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
 def test_an_mlp_probe_learns_what_is_not_linear_at_any_scale(features, split):
     points = np.random.default_rng(0).normal(size=(len(features), 2))
     labels = (points.prod(1) > 0).astype(int)

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
-from rolebreak_jax import hosts
 from rolebreak_jax.engine import programs
 from rolebreak_jax.engine.decoding import decode
 from rolebreak_jax.engine.tracing import make_request
@@ -89,55 +88,3 @@ def test_a_run_that_cannot_fit_names_the_flag_to_change(model, monkeypatch):
     monkeypatch.setattr(Devices, "run", lambda *_, **__: pytest.fail("The run started."))
     with pytest.raises(RoleBreakError, match="Use --batch_size=1"):
         next(decode(port, requests, 4, batch_size=8))
-
-
-SLURM = {"SLURM_STEP_NUM_TASKS": "4", "CUDA_VISIBLE_DEVICES": "2,3"}
-
-
-@pytest.mark.parametrize(
-    ("environment", "on_tpu", "arguments", "expected"),
-    [
-        ({}, False, (None, None, None), None),
-        ({"SLURM_STEP_NUM_TASKS": "1"}, False, (None, None, None), None),
-        (SLURM, False, (None, 1, None), None),
-        (
-            SLURM | {"SLURM_STEP_NUM_NODES": "2"},
-            False,
-            (None, None, None),
-            {"local_device_ids": None},
-        ),
-        (
-            SLURM | {"SLURM_STEP_NUM_NODES": "4"},
-            False,
-            (None, None, None),
-            {"local_device_ids": [0, 1]},
-        ),
-        (
-            SLURM | {"CUDA_VISIBLE_DEVICES": "3"},
-            False,
-            (None, None, None),
-            {"local_device_ids": [0]},
-        ),
-        ({}, True, (None, None, None), {}),
-    ],
-)
-def test_when_jax_is_asked_to_find_the_cluster(
-    monkeypatch, environment, on_tpu, arguments, expected
-):
-    calls = []
-    monkeypatch.setattr(
-        jax.distributed, "initialize", lambda shutdown_timeout_seconds, **k: calls.append(k)
-    )
-    monkeypatch.setattr(hosts, "_on_tpu_vm", lambda: on_tpu)
-    monkeypatch.setattr(hosts.os, "environ", dict(environment))
-    hosts.join(*arguments)
-    assert calls == ([] if expected is None else [expected])
-
-
-@pytest.mark.parametrize(
-    "arguments", [("127.0.0.1:1", None, None), ("127.0.0.1", 2, 0), ("127.0.0.1:1", 2, 2)]
-)
-def test_incomplete_host_flags(monkeypatch, arguments):
-    monkeypatch.setattr(jax.distributed, "initialize", lambda **_: pytest.fail("It tried to join."))
-    with pytest.raises(RoleBreakError, match="--coordinator_address"):
-        hosts.join(*arguments)

@@ -6,11 +6,14 @@ import os
 import shutil
 import signal
 import socket
+import types
+from unittest import mock
 
 import fsspec.implementations.memory
 import numpy as np
 import pytest
 from etils import epath
+from etils.epath import gpath
 
 import rolebreak_jax as rb
 from rolebreak_jax.engine import batching
@@ -213,6 +216,29 @@ def test_a_killed_run_resumes_on_other_devices(settings, tmp_path, whole):
     assert_whole(tmp_path, whole)
 
 
+# Gets SIGTERM while the second shard is being written.
+TERMINATED_MID_WRITE = """
+import os, runpy, signal, time
+calls = iter(range(100))
+def sync(descriptor):
+    if next(calls) == 3:
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(0.5)
+os.fsync = sync
+runpy.run_path("launch/extract.py", run_name="__main__")
+"""
+
+
+def test_sigterm_lets_a_finished_shard_reach_the_disk(settings, tmp_path, whole):
+    flags = as_flags(settings | {"workdir": tmp_path})
+    status, _, errors = finish(start(["-c", TERMINATED_MID_WRITE, *flags]))
+    assert status == 143, errors
+    assert len(shards(tmp_path)) >= 2
+    assert not list(tmp_path.rglob("*.partial"))
+    extract(**settings, workdir=tmp_path)
+    assert_whole(tmp_path, whole)
+
+
 def test_two_runs_at_once_leave_one_whole_store(settings, tmp_path, whole):
     flags = as_flags(settings | {"workdir": tmp_path})
     processes = [start(["launch/extract.py", *flags]) for _ in range(2)]
@@ -252,7 +278,13 @@ class Bucket(fsspec.implementations.memory.MemoryFileSystem):
         return "/" + os.fspath(path).removeprefix("gs://").strip("/")
 
 
-def test_a_workdir_on_object_storage(settings, whole, monkeypatch):
+@pytest.fixture
+def bucket(monkeypatch):
+    """Stands in for gs://, on a machine where etils believes that TensorFlow is installed."""
+    monkeypatch.setattr(gpath, "_is_tf_installed", lambda: True)
+    monkeypatch.setattr(gpath, "_is_zonal_gcs_bucket", lambda _: False, raising=False)
+    used = property(lambda _: pytest.fail("A file was opened with TensorFlow."))
+    monkeypatch.setattr(type(epath.backend.tf_backend), "tf", used)
     backend = type(epath.backend.fsspec_backend)
     local, bucket = backend._get_filesystem, Bucket()
     monkeypatch.setattr(
@@ -260,12 +292,32 @@ def test_a_workdir_on_object_storage(settings, whole, monkeypatch):
         "_get_filesystem",
         lambda self, name: local(self, name) if name == "file" else bucket,
     )
+    return bucket
+
+
+def test_a_workdir_on_object_storage(settings, whole, bucket):
     extract(**settings, workdir="gs://bucket/run")
     assert_whole("gs://bucket/run", whole)
     trained = train("gs://bucket/run")
     np.testing.assert_array_equal(rb.load_probe("gs://bucket/run/probe").weights, trained.weights)
     results = evaluate("gs://bucket/run", methods=["role_break"])
     assert json.loads(bucket.cat("/bucket/run/results.json")) == results
+
+
+@pytest.mark.parametrize("room", [True, False])
+def test_small_reads_fetch_each_remote_file_once(workdir, bucket, monkeypatch, caplog, room):
+    for path in (workdir / "features").rglob("*.*"):
+        bucket.pipe(f"/bucket/copy/{path.relative_to(workdir)}", path.read_bytes())
+    if not room:
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=0))
+    local, remote = (
+        rb.load_features(place).channel("head_outputs") for place in (workdir, "gs://bucket/copy")
+    )
+    with mock.patch.object(bucket, "_open", wraps=bucket._open) as opened:
+        for rows in np.random.default_rng(0).integers(0, len(local), (20, 8)):
+            np.testing.assert_array_equal(remote[rows], local[rows])
+    assert (opened.call_count == len(shards(workdir))) == room
+    assert ("Set TMPDIR" in caplog.text) != room
 
 
 def test_captions_keep_their_ids_even_without_mentions(model, checkpoint, tmp_path):
