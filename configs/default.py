@@ -13,7 +13,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "dtype": (str, "float32", "float32, bfloat16, or float16 for GPUs without bfloat16."),
     "system_prompt": (str, None, "Replaces the family's system text; empty removes it."),
     "preprocessing": (str, None, "For LLaVA: crop (the default) or pad."),
-    "max_pixels": (int, None, "For the Qwen families: scale larger images down to this area."),
+    "max_pixels": (int, None, "Bounds the area at which an image is read, if the family's varies."),
     "passage_intro": (str, None, "For text models: the words before the passage."),
     "model_parallelism": (int, 1, "Divide each copy of the decoder among this many devices."),
     # The benchmark.

@@ -1,5 +1,6 @@
 """The paper's six models on its four benchmarks: `--config=MODEL_BENCHMARK`.
 
+The later models have the same configs, but are not part of the paper's grid.
 The benchmark `coco500` is the smaller sample of captions on which the paper tests its findings.
 Files are looked for under `data/`, and MiniGPT-4 under `models/`. Flags override either.
 """
@@ -20,6 +21,14 @@ MODELS = {
     "minigpt4": "models/minigpt4-7b",
     "qwen3_vl": "Qwen/Qwen3-VL-8B-Instruct",
     "qwen3_5": "Qwen/Qwen3.5-9B",
+}
+LATER_MODELS = {
+    "qwen2_5_vl": "Qwen/Qwen2.5-VL-7B-Instruct",
+    "llava_next_vicuna": "llava-hf/llava-v1.6-vicuna-7b-hf",
+    "llava_next_mistral": "llava-hf/llava-v1.6-mistral-7b-hf",
+    "internvl3": "OpenGVLab/InternVL3-8B-hf",
+    "gemma3": "google/gemma-3-4b-it",
+    "smolvlm": "HuggingFaceTB/SmolVLM-256M-Instruct",
 }
 _COCO_IMAGES = "data/coco/val2014"
 BENCHMARKS: dict[str, dict[str, Any]] = {
@@ -61,14 +70,14 @@ def grid(models: Iterable[str] = MODELS, benchmarks: Sequence[str] = ()) -> list
 
 def get_config(name: str = "llava_7b_pope") -> ConfigDict:
     model, _, benchmark = name.rpartition("_")
-    benchmarks = BENCHMARKS | SAMPLES
-    if model not in MODELS or benchmark not in benchmarks:
+    models, benchmarks = MODELS | LATER_MODELS, BENCHMARKS | SAMPLES
+    if model not in models or benchmark not in benchmarks:
         raise RoleBreakError(
             f"There is no config {name!r}. Give a Python file, or MODEL_BENCHMARK with a model "
-            f"among {', '.join(MODELS)} and a benchmark among {', '.join(benchmarks)}."
+            f"among {', '.join(models)} and a benchmark among {', '.join(benchmarks)}."
         )
     config = default.get_config()
-    config.update(model=MODELS[model], benchmark=benchmark)
+    config.update(model=models[model], benchmark=benchmark)
     config.update(dtype="bfloat16", channels=WIDE_CHANNELS, original_recipes=True)
     config.update(benchmarks[benchmark])
     return config

@@ -11,10 +11,14 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.families.builtin import Builtin
 from rolebreak_jax.models.families.family import Family, Network
+from rolebreak_jax.models.families.gemma import Gemma3
 from rolebreak_jax.models.families.instructblip import InstructBlip
+from rolebreak_jax.models.families.internvl import InternVL
 from rolebreak_jax.models.families.llava import Llava
+from rolebreak_jax.models.families.llava_next import LlavaNext
 from rolebreak_jax.models.families.minigpt4 import MiniGPT4
-from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen35
+from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen25VL, Qwen35
+from rolebreak_jax.models.families.smolvlm import SmolVLM
 from rolebreak_jax.models.families.text import Text
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
@@ -29,8 +33,16 @@ _FAMILIES: dict[str, type[Family]] = {
     "qwen3_5": Qwen35,
     "instructblip": InstructBlip,
     "minigpt4": MiniGPT4,
+    "qwen2_5_vl": Qwen25VL,
+    "llava_next": LlavaNext,
+    "internvl": InternVL,
+    "gemma3": Gemma3,
+    "idefics3": SmolVLM,
+    "smolvlm": SmolVLM,
     "llama": Text,
+    "qwen2": Text,
     "qwen3": Text,
+    "qwen3_5_text": Text,
     "gpt2": Text,
     "builtin": Builtin,
 }
@@ -72,6 +84,13 @@ def read_family(
         raise RoleBreakError(
             f"{files.name} is a BLIP-2. Use Salesforce/instructblip-vicuna-7b, or assemble "
             "MiniGPT-4 with `rolebreak convert`."
+        )
+    if raw.get("architectures") == ["Qwen3_5ForCausalLM"]:
+        kind = "qwen3_5_text"  # A text-only save may keep the whole model's config.
+    if kind == "internvl_chat":
+        raise RoleBreakError(
+            f"{files.name} is in the original InternVL format. Use the checkpoint whose name ends "
+            "in -hf, such as OpenGVLab/InternVL3-8B-hf."
         )
     if kind not in _FAMILIES:
         raise RoleBreakError(
@@ -157,7 +176,10 @@ class Model:
         """
         config = self.family.decoder_config
         text = self.family.config.get_text_config()
-        theta = float(text.rope_parameters["rope_theta"]) if config.rotary else None
+        rope = (
+            text.rope_parameters if config.rotary else None
+        )  # Gemma has one for each kind of layer.
+        theta = float(rope.get("full_attention", rope)["rope_theta"]) if rope else None
         basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
         whole = self._whole.decoder.config.attention_layers
         cut = {"first_layers": config.first_layers, "all_layers": whole}
@@ -209,7 +231,8 @@ def load_model(
         softmax and pooling are always float32.
       system_prompt: Replaces the family's system text. "" removes it.
       preprocessing: For LLaVA, "crop" (as on the hub) or "pad" (as in the original code).
-      max_pixels: For the Qwen families, larger images are scaled down to this area.
+      max_pixels: Bounds the area at which an image is read, and so its number of tokens, for the
+        families whose images vary in size.
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
       unroll: Compiles each layer separately, which takes longer but makes generation faster.

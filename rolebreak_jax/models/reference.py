@@ -9,6 +9,7 @@ from PIL import Image
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.families.minigpt4 import TOWER_EPS
+from rolebreak_jax.models.families.qwen import Qwen3VL
 
 
 def import_torch(purpose: str) -> Any:
@@ -53,6 +54,8 @@ class Reference:
             self.network.vision_model.post_layernorm.eps = TOWER_EPS
         if family.name == "instructblip":
             self.network.config.image_token_index = family.image_token_id
+        if family.name == "llava_next":  # `max_pixels` may have ruled out some of the grids.
+            self.network.config.image_grid_pinpoints = family.image_processor.image_grid_pinpoints
 
     def inputs(self, image: Image.Image | str, prompt: str, ids: np.ndarray) -> dict[str, Any]:
         family, tokens = self._family, self._torch.tensor(np.asarray(ids))[None]
@@ -71,7 +74,7 @@ class Reference:
         if family.options.get("preprocessing") == "pad":
             processor = transformers.LlavaImageProcessorPil.from_pretrained(family.folder)
             options = {"do_pad": True}
-        if "max_pixels" in family.options:
+        if isinstance(family, Qwen3VL):
             options = image_options(family)
             inputs["mm_token_type_ids"] = (tokens == family.image_token_id).long()
         if family.reads_question:
@@ -79,7 +82,13 @@ class Reference:
             inputs["qformer_input_ids"] = words(
                 prompt, return_tensors="pt", split_special_tokens=True
             ).input_ids
+        if (
+            family.name == "gemma3"
+        ):  # Without these, the image's tokens would see only earlier ones.
+            inputs["token_type_ids"] = (tokens == family.image_token_id).long()
         inputs |= processor(image, return_tensors="pt", **options)
+        for count in ("num_patches", "num_crops"):  # They serve only to build the prompt.
+            inputs.pop(count, None)
         return inputs | {"pixel_values": inputs["pixel_values"].to(self.network.dtype)}
 
     def forward(self, image: Image.Image | str, prompt: str, ids: np.ndarray) -> Any:

@@ -16,6 +16,8 @@ from tests.models.checkpoints import VISUAL, picture
 
 # Whole copies on four devices; then two groups of two, for every kind of decoder.
 CASES = [("llava", 1), ("llava", 2), ("qwen3_vl", 2), ("qwen3_5", 2)]
+CASES += [("qwen2_5_vl", 2), ("gemma3", 2), ("internvl", 2)]
+LATER = ("qwen2_5_vl", "llava_next", "internvl", "gemma3", "idefics3")
 
 
 def test_four_devices_equal_one(checkpoint, tmp_path):
@@ -31,7 +33,7 @@ def test_four_devices_equal_one(checkpoint, tmp_path):
         np.testing.assert_allclose(four["logprobs"], one["logprobs"], atol=2e-4)
 
 
-@pytest.mark.parametrize("family", [*VISUAL, "llama"])
+@pytest.mark.parametrize("family", [*VISUAL, *LATER, "llama", "gpt2", "builtin"])
 def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
     monkeypatch.setattr(precision, "on_cpu", lambda: False)
     model, lowered = rb.load_model(checkpoint(family), "bfloat16"), {}

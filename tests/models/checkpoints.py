@@ -18,6 +18,8 @@ import transformers
 from PIL import Image
 
 from rolebreak_jax.models.loading.tokenizer import load_tokenizer
+from tests.models import later_families
+from tests.models.later_families import LATER
 
 FAMILIES = ("llava", "qwen3_vl", "qwen3_5", "instructblip", "minigpt4", "llama", "qwen3")
 VISUAL = FAMILIES[:5]
@@ -38,6 +40,7 @@ CHAT_TEMPLATE = (
     "{{ '<|vision_start|><|image_pad|><|vision_end|>' if c.type == 'image' else c.text }}"
     "{% endfor %}{% endif %}{{ '<|im_end|>\n' }}{% endfor %}{{ '<|im_start|>assistant\n' }}"
 )
+QWEN_IMAGE = "<|vision_start|><|image_pad|><|vision_end|>"
 QWEN_CONTROLS = ["endoftext", "im_start", "im_end", "vision_start", "vision_end", "image_pad"]
 DECODER = {
     "hidden_size": 48,
@@ -62,7 +65,7 @@ REAL_FOLDERS = {
     "qwen3_5": "qwen3.5-9b",
     "instructblip": "instructblip-vicuna-7b",
     "minigpt4": "minigpt4-7b/vicuna-7b-delta-v0",
-}
+} | {name: folder for name, (_, folder) in LATER.items()}
 
 
 def picture(seed, width=90, height=60):
@@ -107,24 +110,29 @@ def _llama_tokenizer(folder, family):
     )
     if family != "minigpt4":
         tokenizer.add_tokens(["<image>"], special_tokens=True)
-    tokenizer.chat_template = LLAVA_TEMPLATE if family == "llava" else None
+    tokenizer.chat_template = LLAVA_TEMPLATE if "llava" in family else None
     return tokenizer
 
 
-def _byte_tokenizer():
+def _byte_tokenizer(family=""):
+    image, named = later_families.IMAGE_TOKENS.get(family, (QWEN_IMAGE, {}))
     backend = tokenizers.ByteLevelBPETokenizer()
     controls = [f"<|{name}|>" for name in QWEN_CONTROLS]
     backend.train_from_iterator(CORPUS, 400, special_tokens=controls, show_progress=False)
     return transformers.PreTrainedTokenizerFast(
         tokenizer_object=tokenizers.Tokenizer.from_str(backend.to_str()),
         eos_token="<|im_end|>",
-        chat_template=CHAT_TEMPLATE,
+        chat_template=CHAT_TEMPLATE.replace(QWEN_IMAGE, image),
+        extra_special_tokens=named,
     )
 
 
 def _write_own_tokenizer(folder, family):
-    is_llama = family in ("llava", "instructblip", "minigpt4")
-    (_llama_tokenizer(folder, family) if is_llama else _byte_tokenizer()).save_pretrained(folder)
+    is_llama = family.startswith(("llava", "instructblip", "minigpt4"))
+    tokenizer = _llama_tokenizer(folder, family) if is_llama else _byte_tokenizer(family)
+    tokenizer.save_pretrained(folder)
+    if settings := later_families.PROCESSOR_SETTINGS.get(family):
+        (folder / "processor_config.json").write_text(json.dumps(settings))
     if family == "instructblip":
         letters = "abcdefghijklmnopqrstuvwxyz"
         words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "is", "there", "the", "image", "?"]
@@ -145,6 +153,27 @@ def copy_real_files(folder, family, shared):
     )
     for path in (folder, *folder.glob("*/")):
         path.chmod(0o755)
+    if family in ("qwen2_5_vl", "internvl"):
+        for name in ("vocab.json", "merges.txt"):
+            shutil.copyfile(source.parent / REAL_FOLDERS["qwen3_vl"] / name, folder / name)
+    if family == "llava_next":
+        shutil.copyfile(
+            source.parent / REAL_FOLDERS["llava"] / "tokenizer.model", folder / "tokenizer.model"
+        )
+    if family == "gemma3":
+        # Its vocabulary is not among the files. This one spells text letter by letter, but has the
+        # control tokens, and the runs of line breaks, at their real ids.
+        added = json.loads((source / "tokenizer_config.json").read_text())["added_tokens_decoder"]
+        spare = itertools.chain(
+            ["▁", *map(chr, range(33, 127))],
+            (f"<0x{byte:02X}>" for byte in range(256)),
+            (f"filler{i}" for i in itertools.count()),
+        )
+        tokens = [
+            added[str(i)]["content"] if str(i) in added else next(spare) for i in range(262144)
+        ]
+        (folder / "vocab.json").write_text(json.dumps({token: i for i, token in enumerate(tokens)}))
+        (folder / "merges.txt").write_text("")
     if family == "qwen3_5":
         # Its vocab.json is not among the files. Up to id 95,633, which covers English, a token's
         # id is 256 plus its merge's line; fillers keep the control tokens at their real ids.
@@ -193,8 +222,12 @@ def _config_and_processor(family, tokenizer, text_changes):
     text = DECODER | {"vocab_size": len(tokenizer) + 3, "eos_token_id": tokenizer.eos_token_id}
     text |= {"bos_token_id": tokenizer.bos_token_id} | text_changes
     llama = {"text_config": text | {"model_type": "llama"}}
-    if family in ("llama", "qwen3"):
+    if family in ("llama", "qwen2", "qwen3"):
         return text, None
+    if family == "qwen3_5_text":
+        return _qwen_config(family, text, token_id)["text_config"], None
+    if family in LATER:
+        return later_families.config_and_processor(family, text, token_id)
     if family == "llava":
         vision = TOWER | {"model_type": "clip_vision_model", "num_attention_heads": 4}
         config = llama | {"vision_config": vision, "image_token_index": token_id("<image>")}
@@ -263,7 +296,7 @@ def write_checkpoint(folder, family, *, shared=None, seed=0, text=None, **change
         copy_real_files(folder, family, shared)
     tokenizer = load_tokenizer(folder)
     fields, processor = _config_and_processor(family, tokenizer, text or {})
-    kind = "blip-2" if family == "minigpt4" else family
+    kind = "blip-2" if family == "minigpt4" else LATER.get(family, [family])[0]
     config = transformers.AutoConfig.for_model(kind, **json.loads(json.dumps(fields | changes)))
     if processor is None:
         network = transformers.AutoModelForCausalLM.from_config(config)

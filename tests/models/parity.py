@@ -10,6 +10,7 @@ from rolebreak_jax.engine.packing import pack
 from rolebreak_jax.engine.tracing import make_request
 from rolebreak_jax.models.reference import Reference
 from tests.models.checkpoints import VISUAL, picture
+from tests.models.later_families import LATER
 
 QUESTIONS = ["Is there a dog in the image?", "Is there a dining table in the image?", "Describe."]
 RESPONSES = ["Yes", "No", "Yes, a man rides a red bus.", "Yes, a cat."]
@@ -19,6 +20,8 @@ PASSAGES = ["a dog, a bus.", "two chairs and a dining table, " * 6, "cat"]
 def evidence_for(family):
     if family in (*VISUAL, "builtin"):
         return [picture(0, 300, 280), picture(1, 70, 200), picture(2, 130, 60)]
+    if family in LATER:
+        return [picture(0, 330, 150), picture(1, 70, 200), picture(2, 5, 4)]  # Wide, tall, tiny.
     return PASSAGES
 
 

@@ -12,7 +12,7 @@ import optax
 from rolebreak_jax import progress, storage
 from rolebreak_jax.data.benchmarks.coco import Photograph
 from rolebreak_jax.models.towers.object_encoder import ObjectHead
-from rolebreak_jax.models.towers.vision import DinoTower
+from rolebreak_jax.models.towers.vision import VitTower
 
 _IMAGES_PER_FILE = 256
 # Present objects count for more, so that the head's even odds lie near the point at which a
@@ -25,7 +25,7 @@ _LEAST_OVERLAP = 0.25  # A cell holds a box if they overlap by this share of the
 
 
 def tower_features(
-    tower: DinoTower, pixels: Callable[[str], np.ndarray], names: Sequence[str], folder: Path
+    tower: VitTower, pixels: Callable[[str], np.ndarray], names: Sequence[str], folder: Path
 ) -> list[np.ndarray]:
     """Each image's features [1 + patches, D], computed once and then mapped from `folder`."""
     run, features = jax.jit(lambda tower, image: tower(image[None])[0].astype(jnp.float16)), []

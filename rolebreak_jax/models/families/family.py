@@ -14,13 +14,21 @@ from flax import nnx
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.sources import IMAGE, SYSTEM, TEXT
-from rolebreak_jax.models.families.prompt import PASSAGE_INTRO, SYSTEM_TEXT, PromptFormat, Template
+from rolebreak_jax.models.families.prompt import (
+    PASSAGE_INTRO,
+    SYSTEM_TEXT,
+    PromptFormat,
+    Template,
+    chat_template,
+    with_bos,
+)
 from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
 from rolebreak_jax.models.loading.weights import Naming
 from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.decoder_config import read_decoder_config
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
+from rolebreak_jax.models.towers.vision import side_of
 
 
 class Network(nnx.Module):
@@ -43,6 +51,10 @@ class Evidence:
     # [image tokens, 3]: each one's time, row and column, counted from the first image token. None
     # means that they have consecutive positions, as text does.
     offsets: np.ndarray | None = None
+    # [image tokens]: where each one is in the encoder's output. None means in the same order.
+    slots: np.ndarray | None = None
+    # What replaces the prompt's one image token, if markers surround or separate the image tokens.
+    ids: np.ndarray | None = None
     passage: str = ""
 
 
@@ -57,6 +69,8 @@ class Family(abc.ABC):
     # The image processor to use if the checkpoint does not name one.
     image_processor_type: ClassVar[str] = "BlipImageProcessor"
     stop_text: ClassVar[str] = ""
+    # The tokens that end a turn, which a checkpoint's configs do not always name.
+    stop_tokens: ClassVar[tuple[str, ...]] = ()
     reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
     fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
@@ -111,20 +125,27 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def naming(self) -> Naming: ...
 
-    @abc.abstractmethod
     def template(self) -> Template:
         """Returns the prompt's template, with exactly one image token or `prompt.PASSAGE`."""
+        system = bool(self.options["system_prompt"])
+        template = chat_template(self.folder, self.original_tokenizer, system)
+        if template is None:
+            raise RoleBreakError(f"{self.folder} has no chat template.")
+        return with_bos(template, self.original_tokenizer)
 
     def prepare(self, image: Any) -> Evidence:
         """Prepares an image or passage. By default, the tower takes squares of one fixed size."""
         pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
-        side = self.config.vision_config.image_size
-        if pixels.shape[1:] != (side, side):
+        return Evidence(inputs={"pixels": self._checked(pixels)}, cells=np.arange(self.cell_count))
+
+    def _checked(self, pixels: np.ndarray) -> np.ndarray:
+        side = side_of(self.config.vision_config.image_size)
+        if pixels.shape[-2:] != (side, side):
             raise RoleBreakError(
-                f"{self.folder}: preprocessor_config.json makes images of {pixels.shape[1:]} "
+                f"{self.folder}: preprocessor_config.json makes images of {pixels.shape[-2:]} "
                 f"pixels, but config.json expects {(side, side)}."
             )
-        return Evidence(inputs={"pixels": pixels}, cells=np.arange(self.cell_count))
+        return pixels
 
     def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:
         return evidence.inputs
@@ -141,6 +162,7 @@ class Family(abc.ABC):
             self.original_tokenizer.eos_token_id,
             self.config.get_text_config().eos_token_id,
             storage.read_json(settings).get("eos_token_id") if settings.exists() else None,
+            *map(self.original_tokenizer.get_added_vocab().get, self.stop_tokens),
         ]
         return frozenset(int(i) for ids in stated if ids is not None for i in np.ravel(ids))
 
@@ -162,6 +184,10 @@ class Family(abc.ABC):
 
     @functools.cached_property
     def image_processor(self) -> Any:
+        return self.stated_image_processor()
+
+    def stated_image_processor(self, **changes: Any) -> Any:
+        """The image processor that the checkpoint describes, with some of its settings changed."""
         # Newer checkpoints keep these settings inside the processor's file.
         outer = self.folder / "processor_config.json"
         settings = storage.read_json(outer).get("image_processor") if outer.exists() else None
@@ -172,7 +198,7 @@ class Family(abc.ABC):
         name = stated.removesuffix("Fast").removesuffix("Pil") + "Pil"
         if not hasattr(transformers, name):
             raise RoleBreakError(f"{self.folder} names an unknown image processor, {stated}.")
-        return getattr(transformers, name).from_dict(settings)
+        return getattr(transformers, name).from_dict(settings | changes)
 
     @property
     def image_token_id(self) -> int:
@@ -186,16 +212,20 @@ class Family(abc.ABC):
     def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
         """Returns one prompt's tokens [T], with the image's placeholder repeated for each token."""
         ids, in_passage = self.prompt_format.encode(question, evidence.passage)
-        if in_passage:
-            start, count = in_passage[0], len(in_passage)
-        else:
+        if not in_passage:
             if ids.count(self.image_token_id) != 1:
                 raise RoleBreakError(
                     f"The prompt format of {self.folder} should hold the image token "
                     f"({self.image_token_id}) once, but is {self.prompt_format.describe()!r}."
                 )
-            start, count = ids.index(self.image_token_id), len(evidence.cells)
-            ids[start : start + 1] = [self.image_token_id] * count
+            at, repeated = (
+                ids.index(self.image_token_id),
+                [self.image_token_id] * len(evidence.cells),
+            )
+            ids[at : at + 1] = repeated if evidence.ids is None else evidence.ids.tolist()
+        # Markers between an image's tiles belong to the image. Those around it do not.
+        own = in_passage or [i for i, token in enumerate(ids) if token == self.image_token_id]
+        start, count = own[0], own[-1] + 1 - own[0]
         image, after = slice(start, start + count), len(ids) - start - count
         positions = np.repeat(np.arange(len(ids))[:, None], 3, 1)
         if evidence.offsets is not None:
@@ -203,6 +233,7 @@ class Family(abc.ABC):
             positions[image.stop :] += evidence.offsets.max() + 1 - count
         slots, cells = np.full((2, len(ids)), NONE)
         if not in_passage:
-            slots[image], cells[image] = np.arange(count), evidence.cells
+            slots[own] = np.arange(len(own)) if evidence.slots is None else evidence.slots
+            cells[own] = evidence.cells
         sources = np.repeat([SYSTEM, IMAGE, TEXT], [start, count, after])
         return Tokens(np.array(ids), sources, positions, slots, cells)

@@ -9,16 +9,19 @@ from PIL import Image
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families import prompt
 from rolebreak_jax.models.families.family import Evidence, Family
-from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
 from rolebreak_jax.models.nn.layers import MLP, activation_of, require
-from rolebreak_jax.models.towers.vision import ClipTower
+from rolebreak_jax.models.towers.vision import ClipTower, clip_rules
 
 # The hub's template has no system text, but the model was trained and evaluated with Vicuna's.
 VICUNA_SYSTEM_PROMPT = (
     "A chat between a curious user and an artificial intelligence assistant. "
     "The assistant gives helpful, detailed, and polite answers to the user's questions."
 )
-_TOWER = "vision_tower.vision_model"
+# What LLaVA's checkpoints call their parts. InternVL and Gemma 3 use the same names.
+DECODER = "language_model.model", "language_model.lm_head"
+TOWER = "vision_tower.vision_model"
+ALIASES = (*prefix_aliases(*DECODER), (r"^vision_tower\.(?!vision_model\.)", f"{TOWER}."))
 
 
 class LlavaEncoder(nnx.Module):
@@ -39,6 +42,21 @@ class LlavaEncoder(nnx.Module):
         """[B, 3, height, width] -> [B, patches, 1, D]."""
         return self.projector(self.tower(pixels)[:, self.first_token :])[:, :, None]
 
+    def naming(self, stored_layers: int) -> Naming:
+        return Naming(
+            rules=(
+                *decoder_rules(*DECODER),
+                (r"^encoder\.projector\.fc", "multi_modal_projector.linear_"),
+                *clip_rules(TOWER),
+                (r"^encoder\.", ""),
+            ),
+            aliases=ALIASES,
+            ignored=(
+                rf"^{TOWER}\.post_layernorm\.",
+                *(rf"^{TOWER}\.encoder\.layers\.{i}\." for i in range(self.depth, stored_layers)),
+            ),
+        )
+
 
 class Llava(Family):
     name = "llava"
@@ -57,29 +75,7 @@ class Llava(Family):
     def naming(self) -> Naming:
         encoder = self.network.encoder
         assert isinstance(encoder, LlavaEncoder)
-        unused = range(encoder.depth, self.config.vision_config.num_hidden_layers)
-        return Naming(
-            rules=(
-                *decoder_rules("language_model.model", "language_model.lm_head"),
-                (r"^encoder\.projector\.fc", "multi_modal_projector.linear_"),
-                (r"^encoder\.tower\.(\w+_embedding)", rf"{_TOWER}.embeddings.\1"),
-                (r"^encoder\.tower\.norm", f"{_TOWER}.pre_layrnorm"),
-                (r"^encoder\.tower\.blocks", _TOWER + ".encoder.layers.{}"),
-                (r"\.norm(\d)", r".layer_norm\1"),
-                *((rf"\.qkv\.{i}", f".self_attn.{part}_proj") for i, part in enumerate("qkv")),
-                (r"\.out\.", ".self_attn.out_proj."),
-            ),
-            aliases=(
-                (r"^model\.language_model\.", "language_model.model."),
-                (r"^lm_head\.", "language_model.lm_head."),
-                (r"^model\.", ""),
-                (r"^vision_tower\.(?!vision_model\.)", f"{_TOWER}."),
-            ),
-            ignored=(
-                rf"^{_TOWER}\.post_layernorm\.",
-                *(rf"^{_TOWER}\.encoder\.layers\.{layer}\." for layer in unused),
-            ),
-        )
+        return encoder.naming(self.config.vision_config.num_hidden_layers)
 
     def template(self) -> prompt.Template:
         system = bool(self.options["system_prompt"])

@@ -1,21 +1,19 @@
-"""Qwen3-VL and Qwen3.5. They differ only in the decoder options that their configs set."""
+"""Qwen2.5-VL, Qwen3-VL and Qwen3.5, which read an image at its own size and shape."""
 
-import functools
 from typing import Any, ClassVar
 
 import numpy as np
+from flax import nnx
 from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families import prompt
+from rolebreak_jax.models.families import tiles
 from rolebreak_jax.models.families.family import Evidence, Family
-from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.loading.weights import Naming, Rules, decoder_rules, prefix_aliases
 from rolebreak_jax.models.padding import bucket, pad_to
-from rolebreak_jax.models.towers.qwen_vision import QwenEncoder
+from rolebreak_jax.models.towers.qwen_vision import QwenEncoder, WindowedEncoder
 
-# The `image_attention` channel needs the same size for every image, so image tokens are pooled into
-# a fixed grid. 12 x 12 is the grid that the DHCP baseline uses.
-_CELLS_ACROSS = 12
+_DECODER = "model.language_model", "lm_head"
 
 
 class Qwen3VL(Family):
@@ -23,43 +21,34 @@ class Qwen3VL(Family):
     image_processor_type = "Qwen2VLImageProcessor"
     defaults: ClassVar = {"system_prompt": "", "max_pixels": None}
     fixed_size = False
-    cell_count = _CELLS_ACROSS**2
+    cell_count = tiles.CELL_COUNT
+    # Qwen3.5's config names only <|endoftext|>, but its turns end with <|im_end|>.
+    stop_tokens = ("<|im_end|>", "<|endoftext|>")
+    encoder_type: ClassVar[type[QwenEncoder | WindowedEncoder]] = QwenEncoder
+    mlp_rules: ClassVar[Rules] = ((r"(\.projector)?\.fc(\d)\.", r".linear_fc\2."),)
 
-    def build_encoder(self) -> QwenEncoder:
+    def build_encoder(self) -> nnx.Module:
         vision, limit = self.config.vision_config, self.options["max_pixels"]
         token_area = (vision.patch_size * vision.spatial_merge_size) ** 2
         if limit is not None and limit < token_area:
             raise RoleBreakError(f"max_pixels is {limit}, but one image token takes {token_area}.")
-        return QwenEncoder(vision)
+        return self.encoder_type(vision)
 
     def naming(self) -> Naming:
         return Naming(
             rules=(
-                *decoder_rules("model.language_model", "lm_head"),
+                *decoder_rules(*_DECODER),
                 (r"^encoder\.patch_embedding", "encoder.patch_embed.proj"),
                 (r"^encoder\.blocks", "encoder.blocks.{}"),
                 (r"^encoder", "model.visual"),
                 (r"\.qkv\.0\.", ".attn.qkv."),
                 (r"\.out\.", ".attn.proj."),
-                (r"(\.projector)?\.fc(\d)\.", r".linear_fc\2."),
+                *self.mlp_rules,
             ),
+            aliases=(*prefix_aliases(*_DECODER), (r"^visual\.", "model.visual.")),
             # Qwen3.5's multi-token prediction head serves only speculative decoding.
             ignored=(r"^mtp\.",),
         )
-
-    def template(self) -> prompt.Template:
-        system = bool(self.options["system_prompt"])
-        template = prompt.chat_template(self.folder, self.original_tokenizer, system)
-        if template is None:
-            raise RoleBreakError(f"{self.folder} has no chat template.")
-        return template
-
-    @functools.cached_property
-    def stop_ids(self) -> frozenset[int]:
-        # Qwen3.5's config names only <|endoftext|>, but its turns end with <|im_end|>.
-        vocabulary = self.original_tokenizer.get_added_vocab()
-        ends = {vocabulary[end] for end in ("<|im_end|>", "<|endoftext|>") if end in vocabulary}
-        return super().stop_ids | ends
 
     def preprocessing(self) -> dict[str, Any]:
         return super().preprocessing() | self._areas()
@@ -80,19 +69,45 @@ class Qwen3VL(Family):
             processed["image_grid_thw"][0, 1:],
         )
         squares = np.indices(grid // merge).reshape(2, -1).T  # [tokens, 2]: row and column.
-        places = merge * squares[:, None] + np.indices((merge, merge)).reshape(2, -1).T
+        order = self._order(squares)
+        places = merge * squares[order, None] + np.indices((merge, merge)).reshape(2, -1).T
+        patches = processed["pixel_values"].reshape(len(squares), merge**2, -1)[order]
         length = [bucket(len(squares), per_doubling=4) * merge**2]
-        cells = (2 * squares + 1) * _CELLS_ACROSS // (2 * grid // merge)  # By the token's centre.
         return Evidence(
             inputs={
-                "patches": pad_to(processed["pixel_values"], length),
+                "patches": pad_to(patches.reshape(grid.prod(), -1), length),
                 "places": pad_to(places.reshape(-1, 2), length),
                 "grid": grid,
             },
-            cells=cells[:, 0] * _CELLS_ACROSS + cells[:, 1],
+            cells=tiles.cells(*grid // merge).ravel(),
             offsets=np.pad(squares, ((0, 0), (1, 0))),
+            slots=np.argsort(order),
         )
+
+    def _order(self, squares: np.ndarray) -> np.ndarray:
+        """The order in which the tower reads the tokens at these rows and columns [tokens, 2]."""
+        return np.arange(len(squares))
 
 
 class Qwen35(Qwen3VL):
+    """It differs from Qwen3-VL only in the decoder options that its config sets."""
+
     name = "qwen3_5"
+
+
+class Qwen25VL(Qwen3VL):
+    name = "qwen2_5_vl"
+    encoder_type = WindowedEncoder
+    mlp_rules = (
+        (r"\.merger\.norm\.", ".merger.ln_q."),
+        (r"\.projector\.fc1\.", ".mlp.0."),
+        (r"\.projector\.fc2\.", ".mlp.2."),
+        (r"\.gate\.", ".gate_proj."),
+        (r"\.fc1\.", ".up_proj."),
+        (r"\.fc2\.", ".down_proj."),
+    )
+
+    def _order(self, squares: np.ndarray) -> np.ndarray:
+        vision = self.config.vision_config
+        windows = squares // (vision.window_size // (vision.patch_size * vision.spatial_merge_size))
+        return np.lexsort(windows.T)

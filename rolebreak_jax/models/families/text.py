@@ -1,4 +1,4 @@
-"""A plain Llama, Qwen3 or GPT-2 whose "image" is a passage of text."""
+"""A plain Llama, Qwen or GPT-2 whose "image" is a passage of text."""
 
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ from rolebreak_jax.models.families import prompt
 from rolebreak_jax.models.families.family import Evidence, Family
 from rolebreak_jax.models.loading import gpt2
 from rolebreak_jax.models.loading.tensors import Tensors
-from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
 
 
 class Text(Family):
@@ -22,7 +22,12 @@ class Text(Family):
         return None
 
     def naming(self) -> Naming:
-        return Naming(rules=decoder_rules("model", "lm_head"))
+        return Naming(
+            rules=decoder_rules("model", "lm_head"),
+            aliases=prefix_aliases("model", "lm_head"),
+            # A text-only save of Qwen3.5 may keep its tower and its multi-token prediction head.
+            ignored=(r"^(visual|mtp)\.",),
+        )
 
     def tensors(self, stored: Tensors) -> Tensors:
         return gpt2.in_common_layout(stored) if self.config.model_type == "gpt2" else stored

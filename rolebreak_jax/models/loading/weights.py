@@ -54,6 +54,18 @@ def decoder_rules(body: str, head: str) -> Rules:
     )
 
 
+def prefix_aliases(body: str, head: str) -> Rules:
+    """Accepts the prefixes that trainers and each version of transformers give a model's parts.
+
+    The decoder's tensors are renamed to `body` and `head`, and all the others lose their prefixes.
+    """
+    return (
+        (r"^((_orig_mod|module|model|language_model|text_model)\.)+", ""),
+        (r"^(?=(layers|embed_tokens|embed_positions|norm)\.)", f"{body}."),
+        (r"^lm_head\.", f"{head}."),
+    )
+
+
 def rewrite(name: str, rules: Rules) -> str:
     for pattern, replacement in rules:
         name = re.sub(pattern, replacement, name)

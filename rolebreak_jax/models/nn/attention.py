@@ -34,7 +34,7 @@ class Attention(nnx.Module):
         self.q_proj = linear(config.width, inner * (2 if config.output_gate else 1))
         self.k_proj = linear(config.width, config.key_heads * config.head_width)
         self.v_proj = linear(config.width, config.key_heads * config.head_width)
-        self.o_proj = linear(inner, config.width)
+        self.o_proj = Linear(inner, config.width, bias=config.attention_bias and config.output_bias)
         norm = functools.partial(RMSNorm, config.head_width, config.eps, offset=config.norm_offset)
         self.q_norm = norm() if config.qk_norm else None
         self.k_norm = norm() if config.qk_norm else None
@@ -53,6 +53,8 @@ class Attention(nnx.Module):
             queries, gate = jnp.split(queries, 2, -1)
         if self.q_norm is not None and self.k_norm is not None:
             queries, keys = self.q_norm(queries), self.k_norm(keys)
+        if config.query_scale != 1:
+            queries *= config.query_scale
         if context.angles is not None:
             queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
 
@@ -71,7 +73,7 @@ class Attention(nnx.Module):
         rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
         visible = context.visible(rows)
         weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
-        if context.is_prefill:
+        if context.is_causal:
             outputs = kernels.attend_causally(queries, all_keys, all_values)
         elif context.rows is None and context.channels:
             outputs = kernels.mix_values(weights, all_values)

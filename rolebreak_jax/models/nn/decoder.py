@@ -20,7 +20,7 @@ from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.delta import GatedDeltaNet
 from rolebreak_jax.models.nn.layers import Embedding, LayerNorm, Linear, RMSNorm, activate, stacked
 from rolebreak_jax.models.nn.precision import project
-from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree
+from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree, Window
 from rolebreak_jax.models.nn.statistics import AttentionStatistics
 
 
@@ -63,6 +63,8 @@ class Block(nnx.Module):
         self.self_attn = Attention(config) if kind == FULL else None
         self.linear_attn = None if kind == FULL else GatedDeltaNet(config)
         self.mlp = FeedForward(config)
+        self.pre_feedforward_layernorm = _norm(config) if config.output_norms else None
+        self.post_feedforward_layernorm = _norm(config) if config.output_norms else None
 
     def __call__(
         self, x: jax.Array, pasts: Sequence[Any], context: Context, rows: jax.Array | None
@@ -74,8 +76,13 @@ class Block(nnx.Module):
         mixer = self.linear_attn if self.self_attn is None else self.self_attn
         assert mixer is not None
         mixed, new, statistics = mixer(self.input_layernorm(x), pasts, context)
-        x = _at_rows(x + mixed, rows)
-        return x + self.mlp(self.post_attention_layernorm(x)), new, statistics
+        if self.pre_feedforward_layernorm is None or self.post_feedforward_layernorm is None:
+            x = _at_rows(x + mixed, rows)
+            return x + self.mlp(self.post_attention_layernorm(x)), new, statistics
+        # In Gemma, the norm of this name acts on the attention's output, not on the MLP's input.
+        x = _at_rows(x + self.post_attention_layernorm(mixed), rows)
+        output = self.mlp(self.pre_feedforward_layernorm(x))
+        return x + self.post_feedforward_layernorm(output), new, statistics
 
 
 class Decoder(nnx.Module):
@@ -147,6 +154,8 @@ class Decoder(nnx.Module):
             channels=channels,
             cell_count=cell_count,
             is_prefill=tree is None,
+            window=self._window(tokens),
+            two_way_image=self.config.two_way_image,
         )
         x, deep = self._embed(tokens, evidence)
         x, added, statistics = self._run_layers(x, deep, earlier, context)
@@ -160,11 +169,19 @@ class Decoder(nnx.Module):
             return project(hidden, self.embed_tokens.weight.get_value())
         return self.lm_head(hidden)
 
+    def _window(self, tokens: Tokens) -> Window | None:
+        if (window := self.config.window) is None:
+            return None
+        return Window(jnp.array(window.layers), window.rotary.angles(tokens.positions), window.size)
+
     def _embed(
         self, tokens: Tokens, evidence: jax.Array | None
     ) -> tuple[jax.Array, jax.Array | None]:
         """Returns the input embeddings [B, T, D], and any DeepStack additions [deep, B, T, D]."""
         x, deep = self.embed_tokens(tokens.ids), None
+        if self.config.embedding_scale != 1:
+            # As in the original, the scale is rounded to the weights' type.
+            x *= jnp.asarray(self.config.embedding_scale, self.embed_tokens.weight.dtype)
         if evidence is not None:
             is_image = (tokens.slots != NONE)[..., None]
             placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
@@ -211,9 +228,10 @@ def _run_pattern(
     added, measured = [], []
     for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
         kept = rows if offset == len(blocks) - 1 else None
-        x, new, statistics = block(x, past, context, kept)
+        layer = repeat * len(blocks) + offset
+        x, new, statistics = block(x, past, context.at_layer(layer), kept)
         if deep is not None and kept is None:
-            x += deep.at[repeat * len(blocks) + offset].get(mode="fill", fill_value=0)
+            x += deep.at[layer].get(mode="fill", fill_value=0)
         added.append(new)
         measured += [] if statistics is None else [statistics]
     return x, (added, measured)

@@ -11,7 +11,16 @@ from rolebreak_jax.models.nn.layers import activation_of, require
 from rolebreak_jax.models.nn.rotary import Rotary, text_rotary
 
 FULL, LINEAR = "full_attention", "linear_attention"
+_SLIDING = "sliding_attention"
 _LARGE_WIDTH = 2048
+_QWEN2 = ("qwen2", "qwen2_5_vl_text")
+_QWEN3 = ("qwen3", "qwen3_vl_text", "qwen3_5_text")
+# How many rotary frequencies follow time, rows and columns, if the config does not say.
+_MROPE_SECTIONS = {
+    "qwen2_5_vl_text": (16, 24, 24),
+    "qwen3_vl_text": (24, 20, 20),
+    "qwen3_5_text": (11, 11, 10),
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,6 +30,18 @@ class DeltaConfig:
     key_width: int
     value_width: int
     kernel: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WindowConfig:
+    """The attention layers that see only recent tokens.
+
+    They have the same parameters as the others, so one compiled layer serves as both kinds.
+    """
+
+    size: int  # The number of positions that a token sees, its own included.
+    layers: tuple[bool, ...]  # Whether each layer has the window.
+    rotary: Rotary  # That of those layers.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,12 +61,18 @@ class DecoderConfig:
     tied: bool  # Whether the output layer is the table of token embeddings.
     attention_bias: bool
     mlp_bias: bool
+    output_bias: bool = True  # Whether `attention_bias` applies to the output projection too.
     gated_mlp: bool = True
     layer_norm: bool = False  # LayerNorm in place of RMSNorm.
     qk_norm: bool = False
     output_gate: bool = False
     norm_offset: float = 0.0
     delta: DeltaConfig | None = None
+    window: WindowConfig | None = None
+    output_norms: bool = False  # Whether the attention's and the MLP's outputs are normalised too.
+    two_way_image: bool = False  # Whether an image's tokens see those that come after them.
+    embedding_scale: float = 1.0
+    query_scale: float = 1.0  # Beside the usual factor of `head_width` to the power -0.5.
     has_head: bool = True  # Whether it ends in the final norm and the output layer.
     first_layers: int | None = None  # If set, only this many layers are measured.
 
@@ -104,20 +131,33 @@ def _period(kinds: tuple[str, ...]) -> int:
 
 
 def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
-    kind = require(text, "model_type", "llama", "qwen3", "qwen3_vl_text", "qwen3_5_text", "gpt2")
+    kind = require(text, "model_type", "llama", "mistral", *_QWEN2, *_QWEN3, "gemma3_text", "gpt2")
     if kind == "gpt2":
         return _read_gpt2_config(text, tied)
-    hybrid = kind == "qwen3_5_text"
+    hybrid, gemma = kind == "qwen3_5_text", kind == "gemma3_text"
     require(text, "use_sliding_window", False)
     require(text, "attn_output_gate", hybrid)
     depth = text.num_hidden_layers
     kinds = tuple(getattr(text, "layer_types", None) or [FULL] * depth)
-    if FULL not in kinds or len(kinds) != depth or set(kinds) - {FULL, LINEAR if hybrid else FULL}:
+    if kind == "mistral" and text.sliding_window:
+        kinds = (_SLIDING,) * depth
+    other = LINEAR if hybrid else _SLIDING if kind in ("mistral", "gemma3_text") else FULL
+    if set(kinds) == {LINEAR} or len(kinds) != depth or set(kinds) - {FULL, other}:
         raise RoleBreakError(f"config.json sets layer_types={kinds}, which is not implemented.")
+    head_width = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+
+    def rotary(layer_kind: str) -> Rotary:
+        rope = dict(text.rope_parameters[layer_kind] if gemma else text.rope_parameters)
+        if kind in _MROPE_SECTIONS:
+            rope.setdefault("mrope_section", _MROPE_SECTIONS[kind])
+        return text_rotary(head_width, rope, interleaved=kind != "qwen2_5_vl_text")
+
+    window = None
+    if _SLIDING in kinds:
+        layers = tuple(layer == _SLIDING for layer in kinds)
+        window = WindowConfig(size=text.sliding_window, layers=layers, rotary=rotary(_SLIDING))
+        kinds = (FULL,) * depth
     period = _period(kinds)
-    rope = dict(text.rope_parameters)
-    if kind in ("qwen3_vl_text", "qwen3_5_text"):
-        rope.setdefault("mrope_section", (11, 11, 10) if hybrid else (24, 20, 20))
     delta = None
     if hybrid:
         delta = DeltaConfig(
@@ -133,21 +173,36 @@ def read_decoder_config(text: Any, *, tied: bool) -> DecoderConfig:
         mlp_width=text.intermediate_size,
         heads=text.num_attention_heads,
         key_heads=text.num_key_value_heads,
-        head_width=text.head_dim,
+        head_width=head_width,
         pattern=kinds[:period],
         repeats=depth // period,
         context_length=text.max_position_embeddings,
         eps=text.rms_norm_eps,
-        activation=activation_of(text),
-        rotary=text_rotary(text.head_dim, rope),
+        activation=activation_of(text, "hidden_activation" if gemma else "hidden_act"),
+        rotary=rotary(FULL),
         tied=tied,
-        attention_bias=text.attention_bias,
+        attention_bias=kind in _QWEN2 or (kind != "mistral" and text.attention_bias),
+        output_bias=kind not in _QWEN2,
         mlp_bias=getattr(text, "mlp_bias", False),
-        qk_norm=kind != "llama",
+        qk_norm=gemma or kind in _QWEN3,
         output_gate=hybrid,
-        norm_offset=float(hybrid),
         delta=delta,
+        window=window,
+        **_gemma_options(text) if gemma else {"norm_offset": float(hybrid)},
     )
+
+
+def _gemma_options(text: Any) -> dict[str, Any]:
+    require(text, "attn_logit_softcapping", None)
+    require(text, "final_logit_softcapping", None)
+    require(text, "use_bidirectional_attention", False, None)
+    return {
+        "norm_offset": 1.0,
+        "output_norms": True,
+        "two_way_image": True,
+        "embedding_scale": text.hidden_size**0.5,
+        "query_scale": (text.head_dim / text.query_pre_attn_scalar) ** 0.5,
+    }
 
 
 def _read_gpt2_config(text: Any, tied: bool) -> DecoderConfig:

@@ -132,10 +132,21 @@ class LayerNorm(nnx.Module):
 
 
 class MLP(nnx.Module):
-    def __init__(self, inputs: int, hidden: int, outputs: int, activation: str, bias: bool = True):
+    def __init__(
+        self,
+        inputs: int,
+        hidden: int,
+        outputs: int,
+        activation: str,
+        bias: bool = True,
+        gated: bool = False,
+    ):
+        self.gate = Linear(inputs, hidden, bias=bias) if gated else None
         self.fc1 = Linear(inputs, hidden, bias=bias)
         self.fc2 = Linear(hidden, outputs, bias=bias)
         self.activation = activation
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return self.fc2(activate(self.activation, self.fc1(x)))
+        if self.gate is None:
+            return self.fc2(activate(self.activation, self.fc1(x)))
+        return self.fc2(activate(self.activation, self.gate(x)) * self.fc1(x))

@@ -45,8 +45,15 @@ def grid_rotary(head_width: int, base: float) -> Rotary:
     return Rotary(tuple(_frequencies(count, base).tolist()) * 2, (0,) * count + (1,) * count)
 
 
-def text_rotary(head_width: int, options: dict[str, Any]) -> Rotary:
-    """Builds a decoder's rotary from `rope_parameters`. Its axes are time, row and column."""
+def text_rotary(head_width: int, options: dict[str, Any], interleaved: bool = True) -> Rotary:
+    """Builds a decoder's rotary from `rope_parameters`. Its axes are time, row and column.
+
+    Unless the axes are `interleaved`, each takes one consecutive run of the frequencies.
+    """
+    if options.get("mrope_interleaved", interleaved) != interleaved:
+        raise RoleBreakError(
+            f"config.json sets mrope_interleaved={not interleaved}, which is not implemented."
+        )
     count = int(head_width * options.get("partial_rotary_factor", 1.0)) // 2
     frequencies = _frequencies(count, options["rope_theta"])
     kind = options.get("rope_type", "default")
@@ -57,15 +64,19 @@ def text_rotary(head_width: int, options: dict[str, Any]) -> Rotary:
         turns = options["original_max_position_embeddings"] * frequencies / (2 * np.pi)
         kept = np.interp(turns, [options["low_freq_factor"], options["high_freq_factor"]], [0, 1])
         frequencies = frequencies * (kept + (1 - kept) / options["factor"])
-    elif kind != "default":
+    # Dynamic scaling begins only beyond the context length, which no sequence may exceed.
+    elif kind not in ("default", "dynamic"):
         raise RoleBreakError(
             f"config.json sets rope_type={kind!r}, which is not implemented. "
-            "Supported: 'default', 'linear', 'llama3'."
+            "Supported: 'default', 'dynamic', 'linear', 'llama3'."
         )
-    if not options.get("mrope_interleaved", True):
-        raise RoleBreakError("config.json sets mrope_interleaved=False, which is not implemented.")
-    # The frequencies are dealt to time, row and column in turn. Once the row or the column has its
-    # share, the frequencies that would have gone to it go to time.
     shares = options.get("mrope_section", (count, 0, 0))
-    axes = tuple(i % 3 if i // 3 < shares[i % 3] else 0 for i in range(count))
-    return Rotary(tuple(frequencies.tolist()), axes)
+    if interleaved:
+        # The frequencies are dealt to time, row and column in turn. Once the row or the column has
+        # its share, the frequencies that would have gone to it go to time.
+        axes = [i % 3 if i // 3 < shares[i % 3] else 0 for i in range(count)]
+    elif sum(shares) == count:
+        axes = np.repeat(range(3), shares).tolist()
+    else:
+        raise RoleBreakError(f"config.json sets mrope_section={shares}, whose sum is not {count}.")
+    return Rotary(tuple(frequencies.tolist()), tuple(axes))

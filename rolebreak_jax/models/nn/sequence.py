@@ -1,11 +1,13 @@
 """The arrays that describe tokens to the decoder."""
 
+import dataclasses
 from typing import Any
 
 import flax.struct
 import jax
 import jax.numpy as jnp
 
+from rolebreak_jax.method.sources import IMAGE
 from rolebreak_jax.models.nn.rotary import Angles
 
 # The source of a padding token, the slot and the cell of a token that is not part of an image, and
@@ -62,6 +64,15 @@ class Cache:
 
 
 @flax.struct.dataclass
+class Window:
+    """What the layers that see only recent tokens need in one forward pass."""
+
+    applies: jax.Array  # [L]: whether each layer has the window. A scalar after `at_layer`.
+    angles: Angles
+    size: int = flax.struct.field(pytree_node=False)
+
+
+@flax.struct.dataclass
 class Context:
     """The positions, masks and requests that every layer of one forward pass needs."""
 
@@ -75,6 +86,22 @@ class Context:
     cell_count: int = flax.struct.field(pytree_node=False)
     # True if there is no tree, so that each token follows the one before it.
     is_prefill: bool = flax.struct.field(pytree_node=False)
+    window: Window | None = None
+    # Whether an image's tokens all see each other. They must then run in the same pass.
+    two_way_image: bool = flax.struct.field(pytree_node=False, default=False)
+
+    def at_layer(self, layer: jax.Array) -> "Context":
+        """Returns the context of one layer, whose number may be known only inside a loop."""
+        if self.window is None:
+            return self
+        window = dataclasses.replace(self.window, applies=self.window.applies[layer])
+        angles = jax.tree.map(lambda *a: jnp.where(window.applies, *a), window.angles, self.angles)
+        return dataclasses.replace(self, window=window, angles=angles)
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether each new token sees all the tokens before it, and none after it."""
+        return self.is_prefill and self.window is None and not self.two_way_image
 
     @property
     def real(self) -> jax.Array:
@@ -86,4 +113,13 @@ class Context:
         own = self.tree.ancestors(nodes)
         cached = self.sources.shape[1] - own.shape[2]
         seen = jnp.pad(own, ((0, 0), (0, 0), (cached, 0)), constant_values=True)
+
+        def at_nodes(array: jax.Array) -> jax.Array:
+            return jnp.take_along_axis(array, cached + nodes, 1)[..., None]
+
+        if self.two_way_image:
+            seen |= (at_nodes(self.sources) == IMAGE) & (self.sources == IMAGE)[:, None]
+        if self.window is not None:
+            age = at_nodes(self.positions) - self.positions[:, None]
+            seen &= (age < self.window.size) | ~self.window.applies
         return seen & (self.sources != NONE)[:, None]

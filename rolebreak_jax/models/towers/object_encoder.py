@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from rolebreak_jax.models.nn.layers import Linear
-from rolebreak_jax.models.towers.vision import DinoTower
+from rolebreak_jax.models.nn.layers import Linear, require
+from rolebreak_jax.models.towers.vision import VitTower
 
 
 def pool_cells(patches: jax.Array, cells_across: int) -> jax.Array:
@@ -46,7 +46,9 @@ class ObjectHead(nnx.Module):
 class ObjectEncoder(nnx.Module):
     def __init__(self, config: Any):
         width, objects = config.vision_config.hidden_size, len(config.objects)
-        self.tower = DinoTower(config.vision_config)
+        vision = config.vision_config
+        require(vision, "model_type", "dinov2")
+        self.tower = VitTower(vision, vision.layer_norm_eps, scaled=True)
         self.head = ObjectHead(width, objects, config.cells_across)
         self.projector = Linear(objects + width, config.text_config.hidden_size)
 

@@ -19,7 +19,7 @@ from rolebreak_jax.models.nn.layers import (
     stacked,
 )
 from rolebreak_jax.models.nn.precision import pack
-from rolebreak_jax.models.towers.vision import EvaTower
+from rolebreak_jax.models.towers.vision import VitTower
 
 ENCODER_RULES: Rules = (
     (r"^encoder\.tower\.(\w+_embedding)", r"vision_model.embeddings.\1"),
@@ -98,7 +98,7 @@ class QFormerEncoder(nnx.Module):
         width, depth = former.hidden_size, former.num_hidden_layers
         divisors = (n for n in range(1, depth + 1) if depth % n == 0)
         period = require(former, "cross_attention_frequency", *divisors)
-        self.tower = EvaTower(config.vision_config, tower_eps)
+        self.tower = VitTower(config.vision_config, tower_eps, fused=True)
         self.query_tokens = parameter(1, config.num_query_tokens, width)
         self.word_embeddings = Embedding(former.vocab_size, width) if reads_text else None
         self.position_embeddings = (
