@@ -7,6 +7,7 @@ from rolebreak_jax import __version__
 
 COMMANDS = {
     "demo": "Run the whole pipeline on the small demo model, offline.",
+    "label": "Label a folder of photographs with an object detector.",
     "check": "Validate a benchmark's files without loading a model.",
     "extract": "Run a model over a benchmark and store its allocations.",
     "train": "Fit a probe to stored allocations.",

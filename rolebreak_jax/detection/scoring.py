@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
+from rolebreak_jax.data.benchmarks.example import model_labelled_note
 from rolebreak_jax.detection.own_form import OwnForm, Wording
 from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
 from rolebreak_jax.detection.segments import UNIT_OF_PROBE, Segment
@@ -63,7 +64,8 @@ class Scorer:
             raise RoleBreakError(f"threshold is a probability, from 0 to 1, not {threshold}.")
         self.form = OwnForm(info, self.unit, model.family.prompt_format.describe(), verbatim)
         self._scored_token = info.scored_token if info else "last"
-        self._notice = model.family.notice
+        labelled = model_labelled_note(info.training.get("extraction", {})) if info else ""
+        self._notice = f"{model.family.notice} {labelled}".strip()
 
     def score(self, trace: Trace, segment: Segment) -> ScoredSpan:
         """One unit's verdict. The segment's offsets are in `trace.text`."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.results import read_analysis, read_results
 
@@ -163,6 +164,8 @@ def _notes(run: Run, first: Run, analysis: dict[str, Any]) -> list[str]:
         notes.append("was evaluated on an unfinished extraction")
     if labels := (results.get("extraction") or {}).get("labels"):
         notes.append(f"was evaluated with the labels of {some_of(labels['files'])}")
+    if labeller := (results.get("extraction") or {}).get(MODEL_LABELLED):
+        notes.append(f"is model-labelled, by {labeller}")
     if results["unfinished"]:
         notes.append(f"did not finish {', '.join(results['unfinished'])}")
     if loose := [name for name, m in results["methods"].items() if not m.get("converged", True)]:

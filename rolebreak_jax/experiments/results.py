@@ -12,6 +12,7 @@ from absl import logging
 from etils import epath
 
 from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.errors import RoleBreakError, reason
 
 if TYPE_CHECKING:
@@ -34,14 +35,15 @@ def run_title(features: "Features") -> str:
     """
     manifest, images = features.manifest, set(features.image_ids.tolist())
     model, layout = manifest.model, _FORMATS.get(manifest.benchmark)
-    labels = manifest.settings.get("labels")
+    labels, labeller = manifest.settings.get("labels"), manifest.settings.get(MODEL_LABELLED)
     return (
         f"{model['name']} ({model['family']} {model['fingerprint'][:8]})"
         + (f", first {model['first_layers']} layers," if "first_layers" in model else "")
-        + " on "
+        + (" on model-labelled " if labeller else " on ")
         + (f"{layout}-style " if layout else "")
         + f"{_ROW_NAMES[manifest.unit]} for {len(images):,} images such as {min(images)}"
         + (f", with the labels of {', '.join(labels['files'])}" if labels else "")
+        + (f", labelled by {labeller}" if labeller else "")
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rolebreak_jax import __version__, storage
 from rolebreak_jax.data.benchmarks.chair import Lexicon
+from rolebreak_jax.data.benchmarks.example import model_labelled_note
 from rolebreak_jax.detection.rewording import habitual_styles
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.answers import own_answers
@@ -141,6 +142,7 @@ def train(
             f"With under {_FEWEST_ROWS} rows or {_FEWEST_IMAGES} images to calibrate on, the probe "
             "cannot tell when an input is unfamiliar."
         )
+    notes += filter(None, [model_labelled_note(manifest.settings)])
 
     responses = [response.text for response in features.responses.values()]
     training["habitual_styles"] = habitual_styles(responses, Lexicon(manifest.synonyms))

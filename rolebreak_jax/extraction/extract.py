@@ -82,6 +82,9 @@ def extract(
         run.check_sizes()
         selection = planning.cut_into_shards(benchmark.examples)
         store = Store.create(workdir, run.manifest(), selection)
+    if any(example.unsure for example in benchmark.examples) and store.selection() is None:
+        # Shards keep every mention, for later labels. It is the selection that leaves some out.
+        store.select(store.manifest, selection)
     if shards := planning.unfinished_shards(store, selection):
         run.fill(store, shards)
     hosts.wait_for_all()

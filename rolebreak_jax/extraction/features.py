@@ -84,8 +84,8 @@ def load_features(
 
     matches = _served_examples(store, shards) if paths or manifest.has_selection else None
     if matches and paths:
-        matches, record = correct(matches, paths, manifest)
-        manifest = dataclasses.replace(manifest, settings=manifest.settings | {"labels": record})
+        matches, settings = correct(matches, paths, manifest)
+        manifest, record = dataclasses.replace(manifest, settings=settings), settings["labels"]
         logging.log(
             logging.WARNING if record["left_out"] else logging.INFO,
             "%s labels %d stored examples, and changes %d. It lacks %d, which are left out.",
@@ -147,6 +147,7 @@ def _relabelled_responses(matches: Sequence[Match], shards: Sequence[Shard]) -> 
             example_id=example.id,
             image_id=example.image_id,
             objects=None if example.objects is None else sorted(example.objects),
+            unsure=sorted(example.unsure),
         )
         for example, stored in matches
         if example.truth is None

@@ -5,14 +5,18 @@ import dataclasses
 import hashlib
 import json
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from rolebreak_jax import storage
 from rolebreak_jax.data.benchmarks import coco
 from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.coco_files import is_instances_file, read_annotations
-from rolebreak_jax.data.benchmarks.example import Example
+from rolebreak_jax.data.benchmarks.coco_files import (
+    Annotations,
+    is_instances_file,
+    read_annotations,
+)
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Example
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.benchmarks.pope_sampling import existence_question
 from rolebreak_jax.data.formats.evidence import image_key, image_name
@@ -36,13 +40,14 @@ def correct(
       manifest: The store's manifest.
 
     Returns:
-      The examples that the files label, in the store's order, and a record for the results: the
-      names of the `files`, a `digest` of the labels used, and how many examples were `changed`
-      and `left_out`.
+      The examples that the files label, in the store's order, and the manifest's settings for
+      them. Their `labels` has the names of the `files`, a `digest` of the labels used, and how many
+      examples were `changed` and `left_out`.
     """
     index = _Index([example for example, _ in matches], manifest)
     given: dict[str, Example] = {}
-    for row in _read(paths, manifest, index):
+    rows, origin = _read(paths, manifest, index)
+    for row in rows:
         for example in index.find(row):
             if _labels(first := given.setdefault(example.id, row)) != _labels(row):
                 raise RoleBreakError(
@@ -64,20 +69,25 @@ def correct(
                 "extract` with this file in the same workdir, which computes only what is new."
             )
         changed += _labels(label) != _labels(example)
-        new = dataclasses.replace(example, truth=label.truth, objects=label.objects)
-        corrected.append((dataclasses.replace(new, spans=label.spans), stored))
+        new = {name: getattr(label, name) for name in ("truth", "objects", "unsure", "spans")}
+        corrected.append((dataclasses.replace(example, **new), stored))
     content = json.dumps([[example.id, _labels(example)] for example, _ in corrected])
-    return corrected, {
+    record = {
         "files": sorted(storage.as_path(path).name for path in paths),
         "digest": hashlib.sha256(content.encode()).hexdigest()[:16],
         "changed": changed,
         "left_out": len(matches) - len(corrected),
     }
+    # The files replace all the stored labels, so only they say whether a model made them.
+    settings = manifest.settings | {"labels": record, MODEL_LABELLED: origin.get(MODEL_LABELLED)}
+    if not settings[MODEL_LABELLED]:
+        del settings[MODEL_LABELLED]
+    return corrected, settings
 
 
 def _labels(example: Example) -> list[Any]:
     spans = sorted((span.start, span.end, span.hallucinated) for span in example.spans)
-    return [example.truth, sorted(example.objects or ()), spans]
+    return [example.truth, sorted(example.objects or ()), spans, *sorted(example.unsure)]
 
 
 class _Index:
@@ -137,26 +147,33 @@ def _same_question(stored: Example, label: Example) -> bool:
     )
 
 
-def _read(paths: Sequence[str], manifest: Manifest, index: _Index) -> Sequence[Example]:
-    """The files' labels, as examples. What a file does not say about an example is empty."""
+def _read(
+    paths: Sequence[str], manifest: Manifest, index: _Index
+) -> tuple[Sequence[Example], Mapping[str, object]]:
+    """The files' labels as examples, and the settings that say where they came from.
+
+    What a file does not say about an example is empty.
+    """
     if manifest.unit == "mention":
         lexicon, prompt = Lexicon(manifest.synonyms), index.examples[0].prompt
-        return coco.read_coco(paths, lexicon, prompt=prompt, num_images=sys.maxsize, seed=0)[0]
+        return coco.read_coco(paths, lexicon, prompt=prompt, num_images=sys.maxsize, seed=0)
     if manifest.unit == "answer" and any(map(is_instances_file, paths)):
-        return list(_truths_from_instances(paths, index.examples, manifest.benchmark))
+        found = read_annotations(paths)
+        truths = _truths_from_instances(found, index.examples, manifest.benchmark)
+        return list(truths), found.settings()
     instruction = manifest.settings.get("answer_instruction", "")
     try:
         benchmark = load_benchmark(manifest.benchmark, paths, answer_instruction=instruction)
     except RoleBreakError:
         if manifest.unit != "answer" or not all(map(_has_no_questions, paths)):
             raise
-        return [label for path in paths for label in _truths_by_id(path, index)]
+        return [label for path in paths for label in _truths_by_id(path, index)], {}
     if benchmark.unit != manifest.unit:
         raise RoleBreakError(
             f"{some_of(paths)} labels each {benchmark.unit}, but the store has a row for each "
             f"{manifest.unit}."
         )
-    return in_stored_form(benchmark, manifest).examples
+    return in_stored_form(benchmark, manifest).examples, {}
 
 
 def _has_no_questions(path: str) -> bool:
@@ -183,10 +200,9 @@ def _truths_by_id(path: str, index: _Index) -> Iterator[Example]:
 
 
 def _truths_from_instances(
-    paths: Sequence[str], examples: Sequence[Example], benchmark: str
+    found: Annotations, examples: Sequence[Example], benchmark: str
 ) -> Iterator[Example]:
-    """Answers each stored "Is there a ...?" whose image and category the files cover."""
-    found = read_annotations(paths)
+    """Answers each stored "Is there a ...?" whose image and category the files are sure of."""
     categories = {name.lower() for name in found.categories}
     ids = {image_key(image_name(row)): id for id, row in found.images.items()}
     for example in examples:
@@ -196,4 +212,5 @@ def _truths_from_instances(
         asks = example.prompt.startswith(existence_question(example.category))
         if asks or (not example.prompt and benchmark == "pope"):
             truth = example.category in {name.lower() for name in found.objects.get(id, ())}
-            yield dataclasses.replace(example, truth=truth, origin=found.images[id].origin)
+            if truth or found.ruled_out(id, {example.category}):
+                yield dataclasses.replace(example, truth=truth, origin=found.images[id].origin)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from rolebreak_jax import hosts
 from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.example import Benchmark, Example
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Benchmark, Example
 from rolebreak_jax.data.formats.evidence import image_key
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import first_release
@@ -29,7 +29,7 @@ IMAGES_PER_SHARD = 16
 # leave the measurements of any one example as they are.
 _MAY_CHANGE = (
     *("inputs", "shards", "left_out", "format_version", "settings.reference_captions"),
-    *(f"settings.{name}" for name in (*SAMPLE_SIZES, "own_instructions")),
+    *(f"settings.{name}" for name in (*SAMPLE_SIZES, "own_instructions", MODEL_LABELLED)),
 )
 
 

@@ -63,3 +63,5 @@ class Response:
     text: str
     token_ids: list[int]
     objects: list[str] | None = None  # The categories really in the image, for captions.
+    # The categories that may be in it. Their mentions have no rows. Only a selection stores them.
+    unsure: list[str] = dataclasses.field(default_factory=list)

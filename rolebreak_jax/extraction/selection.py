@@ -24,6 +24,9 @@ def write_selection(path: epath.Path, selection: Selection) -> None:
         del fields["as_written"]  # The prompt is the one that was asked.
         if example.objects is not None:
             fields["objects"] = sorted(example.objects)
+        # Releases that know nothing of unsure objects refuse this field, so it stands only if used.
+        if unsure := fields.pop("unsure"):
+            fields["unsure"] = sorted(unsure)
         entries.append(fields)
     storage.write_json(path, {"examples": entries})
 
@@ -36,6 +39,7 @@ def read_selection(path: epath.Path) -> Selection:
             fields["spans"] = tuple(Span(**span) for span in fields["spans"])
             if fields["objects"] is not None:
                 fields["objects"] = frozenset(fields["objects"])
+            fields["unsure"] = frozenset(fields.get("unsure", ()))
             selection.append((Example(**fields, origin=str(path)), shard))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise RoleBreakError(

@@ -130,7 +130,10 @@ class Store:
                 columns[name] = np.asarray(channels[name], np.float32)
         table = pa.table({name: _to_arrow(values) for name, values in columns.items()})
         notes = {
-            "responses": [dataclasses.asdict(response) for response in responses],
+            "responses": [
+                {name: value for name, value in vars(response).items() if name != "unsure"}
+                for response in responses
+            ],
             "wide": wide_files,
             "checksums": checksums,
             "prompts": prompts or {},

@@ -107,6 +107,8 @@ def relabelled_rows(
     for example, stored in matches:
         own = [starts[stored.shard] + row for row in stored.rows]
         for order, (place, wrong, category) in enumerate(_units(example, stored, own, columns)):
+            if category in example.unsure:
+                continue
             is_answer = example.truth is not None
             id = f"{example.id}/{columns['texts'][place] if is_answer else order}"
             names = id, example.id, example.image_id, example.subset, example.kind, category

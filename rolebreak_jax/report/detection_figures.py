@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.method import Probe
 from rolebreak_jax.report import plots
 
@@ -53,6 +54,8 @@ def write_reliability(probe: Probe, workdir: storage.PathLike) -> None:
         f"{info.model['name']} on {info.training['benchmark']}: {figures['rows']:,} outputs on "
         f"{info.training['held_out_images']:,} held-out images"
     )
+    if MODEL_LABELLED in info.training.get("extraction", {}):
+        title += ", model-labelled"
     _save(figure, title, path)
 
 

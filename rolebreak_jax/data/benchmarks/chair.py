@@ -65,6 +65,7 @@ class Lexicon:
         lines = _parse(text, origin)
         # Probes store this text, so it must not depend on the file's spacing or encoding.
         self.text = "".join(", ".join(line) + "\n" for line in lines)
+        self.names = frozenset(line[0] for line in lines)  # Of the categories.
         listed = {entry: line[0] for line in lines for entry in line}
         entries = {pair: listed.get(word, "") for pair, word in _PAIRS.items()} | listed
         # CHAIR makes the caption's words singular, which mangles "bus" and "ties". Adding plurals

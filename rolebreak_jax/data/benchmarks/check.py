@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.example import Benchmark, Example, Unit
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Benchmark, Example, Unit
 from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.errors import RoleBreakError
 
@@ -60,6 +60,9 @@ def benchmark_digest(benchmark: Benchmark) -> str:
         ]
         for e in benchmark.examples
     ]
+    parts += [[e.id, sorted(e.unsure)] for e in benchmark.examples if e.unsure]
+    if labeller := benchmark.settings.get(MODEL_LABELLED):
+        parts.append(labeller)
     if isinstance(benchmark.evidence, Passages):
         names = dict.fromkeys(example.image_id for example in benchmark.examples)
         parts += [[name, benchmark.evidence.get(name)] for name in names]

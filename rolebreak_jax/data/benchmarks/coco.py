@@ -54,7 +54,7 @@ def read_photographs(paths: Sequence[PathLike]) -> list[Photograph]:
 
 def read_coco(
     paths: Sequence[str], lexicon: Lexicon, *, prompt: str, num_images: int, seed: int
-) -> tuple[list[Example], bool]:
+) -> tuple[list[Example], dict[str, object]]:
     """Samples images to caption, each with the objects that CHAIR counts as present in it.
 
     Args:
@@ -66,22 +66,28 @@ def read_coco(
       seed: The seed of the sample.
 
     Returns:
-      One example for each image, and whether reference captions went into the ground truth.
+      One example for each image, and the settings that say where the ground truth came from.
     """
     found = read_annotations(paths, check_names=functools.partial(_check_lexicon, lexicon))
     sample = found.listed or shuffled(found.images, seed)[:num_images]
     _report_captions(found, sample)
-    examples = [
-        Example(
-            id=id,
-            image_id=image_name(found.images[id]),
-            prompt=prompt,
-            origin=found.images[id].origin,
-            objects=_present_objects(found, id, lexicon),
+    # A model cannot rule out an object that it does not know.
+    unknown = lexicon.names - _categories(found.categories, lexicon)
+    examples = []
+    for id in sample:
+        present = _present_objects(found, id, lexicon)
+        unsure = _categories(found.unsure.get(id, ()), lexicon)
+        examples.append(
+            Example(
+                id=id,
+                image_id=image_name(found.images[id]),
+                prompt=prompt,
+                origin=found.images[id].origin,
+                objects=present,
+                unsure=(unsure | unknown if id in found.labellers else unsure) - present,
+            )
         )
-        for id in sample
-    ]
-    return examples, bool(found.captions)
+    return examples, {"reference_captions": bool(found.captions)} | found.settings()
 
 
 def shuffled(names: Iterable[str], seed: object) -> list[str]:
@@ -91,9 +97,13 @@ def shuffled(names: Iterable[str], seed: object) -> list[str]:
 
 def _present_objects(found: Annotations, id: str, lexicon: Lexicon) -> frozenset[str]:
     """CHAIR's ground truth: the annotated categories, and those that reference captions name."""
-    annotated = {lexicon.category(name) or name for name in found.objects.get(id, ())}
+    annotated = _categories(found.objects.get(id, ()), lexicon)
     mentions = [mention for text in found.captions.get(id, ()) for mention in lexicon.find(text)]
-    return frozenset(annotated | {mention.category for mention in mentions})
+    return annotated | {mention.category for mention in mentions}
+
+
+def _categories(names: Iterable[str], lexicon: Lexicon) -> frozenset[str]:
+    return frozenset(lexicon.category(name) or name for name in names)
 
 
 def _check_lexicon(lexicon: Lexicon, path: str, names: list[str]) -> None:
@@ -117,6 +127,8 @@ def _check_same_split(found: Annotations, ids: Sequence[str]) -> None:
 
 def _report_captions(found: Annotations, sample: Sequence[str]) -> None:
     _check_same_split(found, sample)
+    if found.labellers:
+        return  # Such photographs have no reference captions to give.
     if not found.captions:
         logging.warning(
             "No captions file was given, so only instance annotations count as present. CHAIR "

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.data.benchmarks.image_lists import listed_ids
 from rolebreak_jax.data.formats import files, json_text
 from rolebreak_jax.data.formats.evidence import image_key, image_name
@@ -39,6 +40,10 @@ class Annotations:
     images: dict[str, Record] = dataclasses.field(default_factory=dict)
     # The names of the categories in each image, with spaces for underscores.
     objects: dict[str, set[str]] = dataclasses.field(default_factory=dict)
+    # The categories that each image may or may not show. They are neither present nor absent.
+    unsure: dict[str, set[str]] = dataclasses.field(default_factory=dict)
+    # For each model-labelled image, the name of the model.
+    labellers: dict[str, str] = dataclasses.field(default_factory=dict)
     boxes: dict[str, list[Box]] = dataclasses.field(default_factory=dict)
     captions: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     # Every category name that the instances files list, whether or not an image shows it.
@@ -46,6 +51,16 @@ class Annotations:
     caption_files: list[str] = dataclasses.field(default_factory=list)
     # The ids of the images that a list names, in its order. Empty if no list was given.
     listed: list[str] = dataclasses.field(default_factory=list)
+
+    def settings(self) -> dict[str, object]:
+        """What a benchmark made from these files must record about its labels."""
+        names = sorted(set(self.labellers.values()))
+        return {MODEL_LABELLED: ", ".join(names)} if names else {}
+
+    def ruled_out(self, id: str, categories: set[str]) -> set[str]:
+        """Those of the categories, in lower case, that an image surely does not show."""
+        possible = (*self.objects.get(id, ()), *self.unsure.get(id, ()))
+        return categories - {name.lower() for name in possible}
 
 
 def read_annotations(
@@ -63,10 +78,11 @@ def read_annotations(
     """
     found = Annotations()
     entries = []
+    vocabularies: dict[str, frozenset[str]] = {}
     for path in paths:
         content = _parse(path, drop=_UNUSED if boxes else (*_UNUSED, "bbox"))
         if isinstance(content, Record):
-            _read_document(content, found, boxes, check_names)
+            vocabularies |= _read_document(content, found, boxes, check_names)
         else:
             entries += content
     if not found.images:
@@ -74,6 +90,9 @@ def read_annotations(
             f"There are no object annotations in {some_of(paths)}. This needs an instances file, "
             "such as instances_val2014.json, beside the captions."
         )
+    for id in found.labellers:
+        # A model cannot rule out a category that only another file knows.
+        found.unsure.setdefault(id, set()).update(found.categories - vocabularies[id])
     if entries:
         found.listed = listed_ids(entries, found.images)
     return found
@@ -111,7 +130,8 @@ def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
 
 def _read_document(
     document: Record, found: Annotations, boxes: bool, check_names: CheckNames | None
-) -> None:
+) -> dict[str, frozenset[str]]:
+    """Adds a file to `found`, and returns the file's category names for each of its images."""
     path = document.origin
     # For each image, its category ids and the first row that has each, to name in an error.
     category_ids: dict[str, dict[str, str]] = collections.defaultdict(dict)
@@ -131,7 +151,7 @@ def _read_document(
     if not category_ids:
         if not has_captions:
             raise RoleBreakError(f"{path} has no annotations.")
-        return
+        return {}
 
     images = _read_images(document, found)
     names = _category_names(document)
@@ -148,6 +168,26 @@ def _read_document(
     for row in box_rows:
         image, name = row.identifier("image_id"), names[row.identifier("category_id")]
         found.boxes.setdefault(image, []).append(_box(row, name.lower(), images[image]))
+    _read_doubts(document, images, names, found)
+    return dict.fromkeys(images, frozenset(names.values()))
+
+
+def _read_doubts(
+    document: Record, images: dict[str, Record], names: dict[str, str], found: Annotations
+) -> None:
+    """Reads what `rolebreak label` adds to COCO's format."""
+    info = document.fields.get("info")
+    if isinstance(info, dict) and (labeller := info.get(MODEL_LABELLED)):
+        name = labeller if isinstance(labeller, str) else "an unnamed model"
+        found.labellers |= dict.fromkeys(images, name)
+    for id, row in images.items():
+        if ids := row.fields.get("unsure_category_ids"):
+            if not isinstance(ids, list) or any(str(category) not in names for category in ids):
+                raise row.error(
+                    "'unsure_category_ids' should list ids of the 'categories', "
+                    f"not {files.quoted(ids)}."
+                )
+            found.unsure.setdefault(id, set()).update(names[str(category)] for category in ids)
 
 
 def _read_images(document: Record, found: Annotations) -> dict[str, Record]:

@@ -10,6 +10,15 @@ from PIL import Image
 Unit = Literal["answer", "mention", "span"]
 # For each thing that the files hold but the benchmark does not score: its image, and the reason.
 LeftOut = list[tuple[str, str]]
+# The setting that names the model which made the labels. It is absent if people made them.
+MODEL_LABELLED = "model_labelled"
+
+
+def model_labelled_note(settings: Mapping[str, object]) -> str:
+    """The sentence for a report on a benchmark with these settings, or "" if it needs none."""
+    if labeller := settings.get(MODEL_LABELLED):
+        return f"The training and test data are model-labelled, by {labeller}."
+    return ""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +46,7 @@ class Example:
     response: str | None = None  # A response to force, labelled by `spans`.
     spans: tuple[Span, ...] = ()
     objects: frozenset[str] | None = None  # Categories present, to label a generated caption.
+    unsure: frozenset[str] = frozenset()  # Categories that may be. Their mentions get no label.
     # The `prompt` and `category` that the first release, which reworded nothing, gave a file's row.
     as_written: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
 

@@ -9,7 +9,13 @@ from collections.abc import Callable, Sequence
 
 from rolebreak_jax.data.benchmarks import chair, coco, custom, pope_sampling, questions, responses
 from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
-from rolebreak_jax.data.benchmarks.example import Benchmark, Example, LeftOut, Unit
+from rolebreak_jax.data.benchmarks.example import (
+    Benchmark,
+    Example,
+    LeftOut,
+    Unit,
+    model_labelled_note,
+)
 from rolebreak_jax.data.formats import evidence, records
 from rolebreak_jax.data.formats.table import Table
 from rolebreak_jax.data.formats.tables import EVIDENCE, describe, read_tables
@@ -70,10 +76,10 @@ def load_benchmark(
     tables = list(map(_with_evidence, every_row := tables))
     unusable = sum(table.survey.rows for table in every_row) - sum(len(list(t)) for t in tables)
     if samples_pope:
-        settings = {"num_images": num_images, "seed": seed}
-        examples, left_out = pope_sampling.sample_pope(
+        examples, left_out, settings = pope_sampling.sample_pope(
             sources, instruction, num_images=num_images, seed=seed
         )
+        settings |= {"num_images": num_images, "seed": seed}
     elif name == "pope":
         examples = questions.read_pope(tables, instruction)
     elif name == "amber":
@@ -90,14 +96,13 @@ def load_benchmark(
             raise RoleBreakError("--caption_prompt is empty.")
         lexicon = chair.read_lexicon(synonyms or None)
         synonym_text = lexicon.text if synonyms else None
-        examples, has_captions = coco.read_coco(
+        examples, settings = coco.read_coco(
             sources, lexicon, prompt=prompt, num_images=num_images, seed=seed
         )
-        settings = {
+        settings |= {
             "caption_prompt": prompt,
             "num_images": num_images,
             "seed": seed,
-            "reference_captions": has_captions,
             "lexicon": "given" if synonyms else "built-in",
         }
     if unit == "answer":
@@ -140,6 +145,7 @@ def load_benchmark(
     left_out += [("", _NO_IMAGE)] * unusable
     labels = ("response", "spans") if unit == "span" else ("truth",)
     notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
+    unused = f"Left out: {unusable:,} {_NO_IMAGE}." if unusable else ""
     return Benchmark(
         name=name,
         unit=unit,
@@ -148,7 +154,7 @@ def load_benchmark(
         settings=settings,
         synonyms=synonym_text,
         left_out=dict(sorted(collections.Counter(reason for _, reason in left_out).items())),
-        notes=(*notes, *([f"Left out: {unusable:,} {_NO_IMAGE}."] if unusable else [])),
+        notes=tuple(filter(None, (*notes, unused, model_labelled_note(settings)))),
     )
 
 

@@ -48,12 +48,13 @@ class _Frequencies:
 
 def sample_pope(
     paths: Sequence[str], instruction: str, *, num_images: int, seed: int
-) -> tuple[list[Example], LeftOut]:
+) -> tuple[list[Example], LeftOut, dict[str, object]]:
     """Samples images, and asks each of them six questions in each of POPE's subsets.
 
     Frequencies are counted over all the images in the files, so an image's questions do not
     depend on the size of the sample. A category that no image shows is never asked about,
-    because it may simply not have been labelled.
+    because it may simply not have been labelled. Nor is an image asked about a category that its
+    labeller was unsure of.
 
     Args:
       paths: Instances files. Captions files among them are validated, but change nothing. A list
@@ -63,14 +64,17 @@ def sample_pope(
       seed: The seed of every random choice.
 
     Returns:
-      The questions, one subset after another, and the images that could not be asked about.
+      The questions, one subset after another; the images that could not be asked about; and the
+      settings that say where the answers came from.
     """
     found = read_annotations(paths)
     shown = {id: {name.lower() for name in found.objects.get(id, ())} for id in found.images}
     frequencies = _Frequencies(shown.values())
     categories = set(frequencies.alone)
     candidates = found.listed or shuffled(found.images, seed)
-    fits = {id: _PAIRS <= len(shown[id]) <= len(categories) - _PAIRS for id in candidates}
+    fits = {
+        id: min(len(shown[id]), len(found.ruled_out(id, categories))) >= _PAIRS for id in candidates
+    }
     sample = [id for id in candidates if fits[id]][: None if found.listed else num_images]
     if not sample:
         raise RoleBreakError(
@@ -83,7 +87,7 @@ def sample_pope(
 
     examples = []
     for subset, id in itertools.product(SUBSETS, sample):
-        absent = shuffled(categories - shown[id], f"{seed}:{id}")
+        absent = shuffled(found.ruled_out(id, categories), f"{seed}:{id}")
         for present in shuffled(shown[id], f"{seed}:{id}")[:_PAIRS]:
             absent.remove(missing := frequencies.hardest(subset, present, absent))
             examples += [
@@ -100,7 +104,7 @@ def sample_pope(
                 for category, truth in ((present, True), (missing, False))
             ]
     unfit = [id for id in found.listed if not fits[id]]
-    return examples, [(image_name(found.images[id]), _TOO_FEW) for id in unfit]
+    return examples, [(image_name(found.images[id]), _TOO_FEW) for id in unfit], found.settings()
 
 
 def existence_question(category: str) -> str:

@@ -1,0 +1,1 @@
+"""Labels the objects in a folder of photographs with an object detector."""
