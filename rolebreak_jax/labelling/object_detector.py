@@ -16,6 +16,7 @@ LOWEST_SCORE = 0.05  # Weaker boxes are not kept.
 # DETR was trained on shorter sides of 480 to 800 pixels. Enlarging a small photograph further than
 # this adds no detail, and takes up to three times as long.
 _ENLARGED_SIDE = 480
+_MOST_ELONGATED = 16
 # Detectors that keep COCO's numbering also name these ids, which COCO never annotated.
 _UNUSED_COCO_IDS = (0, 12, 26, 29, 30, 45, 66, 68, 69, 71, 83)
 _RESNET_DEPTHS = {"resnet50": [3, 4, 6, 3], "resnet101": [3, 4, 23, 3]}
@@ -67,7 +68,11 @@ class ObjectDetector:
         size = {name: side for name, side in dict(processor.size).items() if side}
         if "shortest_edge" in size:
             size["shortest_edge"] = min(size["shortest_edge"], max(min(image.size), _ENLARGED_SIDE))
-        inputs = processor(image, size=size, return_tensors="pt").to(network.device)
+        # The processor would shrink a thin strip to nothing. Boxes are relative, so they still fit.
+        sides = [max(side, max(image.size) // _MOST_ELONGATED) for side in image.size]
+        inputs = processor(image.resize((sides[0], sides[1])), size=size, return_tensors="pt").to(
+            network.device
+        )
         is_halved = self._dtype == "bfloat16"
         with torch.inference_mode(), torch.autocast(network.device.type, torch.bfloat16, is_halved):
             outputs = network(**inputs)

@@ -92,11 +92,15 @@ def test_a_new_store_leaves_unsure_mentions_out_but_keeps_them(scenes, labelled,
     assert len(again) == len(whole) and "model_labelled" not in again.manifest.settings
 
 
-def test_stored_questions_about_unsure_objects_are_left_out(scenes, labelled):
-    true, path, doubted = labelled
-    whole, sure = (rb.load_features(scenes.root / "pope", labels=file) for file in (true, path))
-    assert doubted in whole.categories
-    assert sure.ids.tolist() == whole.ids[whole.categories != doubted].tolist()
+def test_stored_questions_about_unsure_objects_are_left_out(scenes, tmp_path):
+    whole = rb.load_features(scenes.root / "pope")
+    names = sorted(set(whole.categories.tolist()))
+    document = instances(([0], [1]), names=names)
+    for number, name in enumerate(sorted(set(whole.image_ids.tolist())), 1):
+        document["images"].append({"id": number, "file_name": name, "unsure_category_ids": [1]})
+    path = write(tmp_path / "instances.json", document)
+    sure = rb.load_features(scenes.root / "pope", labels=path)
+    assert sure.ids.tolist() == whole.ids[whole.categories != names[1]].tolist()
     assert sure.manifest.settings["model_labelled"] == "some/detector"
 
 

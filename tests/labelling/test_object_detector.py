@@ -40,7 +40,7 @@ def small(tmp_path):
         **sizes, intermediate_size=16, num_detection_tokens=3, id2label={0: "dog", 1: "cat"}
     )
     transformers.YolosForObjectDetection(config).save_pretrained(tmp_path)
-    size = {"shortest_edge": 32, "longest_edge": 64}
+    size = {"shortest_edge": 32, "longest_edge": 512}
     transformers.YolosImageProcessorPil(size=size).save_pretrained(tmp_path)
     return tmp_path
 
