@@ -11,13 +11,14 @@ from PIL import Image
 
 import rolebreak_jax as rb
 from rolebreak_jax.configs import paper
+from rolebreak_jax.doctor.later_configs import GEMMA_WINDOW, TOWER
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families import family as family_module
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn import decoder_config
 from rolebreak_jax.models.reference import Reference
 from tests.models.checkpoints import picture, write_checkpoint
-from tests.models.later_families import GEMMA_WINDOW, LATER, TOWER
+from tests.models.later_families import LATER
 from tests.models.parity import (
     RESPONSES,
     assert_matches,

@@ -10,6 +10,7 @@ import sentencepiece
 import transformers
 
 import rolebreak_jax as rb
+from rolebreak_jax.doctor.vocabularies import CHAT_TEMPLATE, LLAVA_TEMPLATE
 from rolebreak_jax.engine import turns
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction.manifest import read_manifest
@@ -20,7 +21,7 @@ from rolebreak_jax.models.model import Model, read_family
 from rolebreak_jax.models.reference_prompt import prompt_ids
 from rolebreak_jax.verification import verify
 from tests.models import checkpoints
-from tests.models.checkpoints import CHAT_TEMPLATE, LLAVA_TEMPLATE, picture
+from tests.models.checkpoints import picture
 
 STRING_ONLY = "{% for m in messages %}{{ m.role + ': ' + m.content + '\n' }}{% endfor %}Reply:"
 PRINTS_ANYTHING = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}Reply:"
