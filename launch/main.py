@@ -7,6 +7,7 @@ from rolebreak_jax import __version__
 
 COMMANDS = {
     "demo": "Run the whole pipeline on the small demo model, offline.",
+    "download": "Fetch a benchmark's annotations and the images that it needs.",
     "label": "Label a folder of photographs with an object detector.",
     "check": "Validate a benchmark's files without loading a model.",
     "extract": "Run a model over a benchmark and store its allocations.",

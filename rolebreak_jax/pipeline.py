@@ -4,13 +4,16 @@ Each step imports what it needs only when it runs, so that `check` and `train` d
 for transformers to load.
 """
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from ml_collections import ConfigDict
 
-from rolebreak_jax import hosts, progress
+from rolebreak_jax import hosts, progress, storage
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
+from rolebreak_jax.downloading.sources import download_advice
+from rolebreak_jax.errors import RoleBreakError
 
 if TYPE_CHECKING:
     from rolebreak_jax.method import Probe
@@ -21,6 +24,16 @@ PROMPT_OPTIONS = ("system_prompt", "preprocessing", "max_pixels", "passage_intro
 
 def read_benchmark(config: ConfigDict) -> Benchmark:
     """Loads the config's benchmark, and says which of its columns were taken for what."""
+    sample = {name: config[name] for name in ("num_images", "sample_seed", "limit")}
+    for_files, for_images = download_advice(
+        config.benchmark, config.annotations, config.images, **sample
+    )
+    for path, advice in (
+        *((p, for_files) for p in config.annotations),
+        (config.images, for_images),
+    ):
+        if advice and not storage.exists(path):
+            raise RoleBreakError(f"{path} is missing. {advice}")
     names = ("columns", "images", "contexts", "synonyms", "limit", "num_images", "caption_prompt")
     benchmark = load_benchmark(
         config.benchmark,
@@ -31,7 +44,7 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
     )
     for sentence in benchmark.notes if hosts.is_lead() else ():
         progress.note(sentence)
-    return benchmark
+    return dataclasses.replace(benchmark, advice=for_images)
 
 
 def open_model(

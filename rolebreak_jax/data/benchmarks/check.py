@@ -109,4 +109,6 @@ def _check_evidence(benchmark: Benchmark) -> None:
     rest = [f"and {len(problems) - len(shown):,} more."] if len(shown) < len(problems) else []
     what = "passages" if isinstance(evidence, Passages) else "images"
     heading = f"{len(problems):,} of the {len(origins):,} {what} cannot be used:"
-    raise RoleBreakError("\n  ".join([heading, *shown, *rest]))
+    is_missing = isinstance(evidence, Images) and not all(map(evidence.has, origins))
+    advice = f"\n{benchmark.advice}" if is_missing and benchmark.advice else ""
+    raise RoleBreakError("\n  ".join([heading, *shown, *rest]) + advice)

@@ -70,3 +70,5 @@ class Benchmark:
     left_out: Mapping[str, int] = dataclasses.field(default_factory=dict)
     # Sentences for the user, on which columns were taken for what.
     notes: tuple[str, ...] = ()
+    # A sentence on how to get images that are missing, or "" if that is not known.
+    advice: str = ""

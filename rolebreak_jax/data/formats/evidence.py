@@ -72,6 +72,14 @@ class Images:
         source = self._locate(name)
         verify_image(source, name=name if isinstance(source, bytes) else None)
 
+    def has(self, name: str) -> bool:
+        """Whether the name leads to a file, which may still be unreadable."""
+        try:
+            self._locate(name)
+        except RoleBreakError:
+            return False
+        return True
+
     def stamp(self, name: str) -> str:
         """A checksum of the image's size and first bytes, or "" if it cannot be read."""
         try:
