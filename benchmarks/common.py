@@ -4,12 +4,14 @@ import collections
 import contextlib
 import dataclasses
 import json
+import multiprocessing
 import resource
 import shutil
+import statistics
 import sys
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -137,6 +139,22 @@ def peak_bytes() -> int:
     if status.exists():  # Unlike ru_maxrss, this does not start from the parent's size.
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a function where it has the memory to itself, so that its peak is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median of some rounds' figures, with their range."""
+    return f"{statistics.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def times_as_fast(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    """Compares seconds round by round, since a shared machine's speed drifts between rounds."""
+    return spread([their / our for our, their in zip(ours, theirs, strict=True)])
 
 
 def report(**figures: Any) -> None:

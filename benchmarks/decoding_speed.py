@@ -1,149 +1,158 @@
-"""Captioning at LLaVA-1.5-7B's width: against transformers, and our own overheads."""
+"""Captioning at LLaVA-1.5-7B's width, against transformers' `generate` without attentions.
 
-import dataclasses
-import re
-import statistics
+Random weights never stop, so each caption is ended at the length of one that LLaVA-1.5 wrote.
+"""
+
+import collections
+import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import torch
+import transformers
 from absl import app, flags
 from PIL import Image
 
 import rolebreak_jax as rb
-from benchmarks.common import clock, report, write_random_checkpoint
-from benchmarks.peers import DTYPE, PEER_DTYPE
+from benchmarks import common, peers
+from benchmarks.abstract import AbstractModel
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.engine import programs
+from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.engine.channels import NARROW_CHANNELS
-from rolebreak_jax.engine.decoding import Decoding, decode
+from rolebreak_jax.engine.decoding import Decoding
+from rolebreak_jax.engine.drafts import Draft
+from rolebreak_jax.engine.rows import Rows
 from rolebreak_jax.engine.tracing import make_request
-from rolebreak_jax.method import ProbeInfo
+from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.reference import Reference
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")
 IMAGES = flags.DEFINE_string("images", None, "A folder of photographs.", required=True)
-BATCH = flags.DEFINE_integer("batch", 8, "Captions at once.")
-TOKENS = flags.DEFINE_integer("tokens", 112, "Of each caption: about LLaVA-1.5's usual length.")
+CAPTIONS = flags.DEFINE_string("captions", None, "CHAIR's output, for the lengths.", required=True)
+COUNT = flags.DEFINE_integer("count", 32, "Captions in each round.")
+ROUNDS = flags.DEFINE_integer("rounds", 3, "Each round has other captions.")
 LAYERS = flags.DEFINE_integer("layers", 4, "Decoder layers.")
 SCRATCH = flags.DEFINE_string("scratch", "runs/benchmarks", "Keeps the random checkpoints.")
-PARTS = flags.DEFINE_list("parts", ["throughput", "allocations", "live"], "Which to measure.")
-PROMPT = "Describe this image."
+_MAX_NEW_TOKENS = 512
 
 
-def throughput(model: Model, images: list[Image.Image]) -> None:
-    """From images to captions. Ours measures all that `extract` does; theirs, nothing."""
-    for count in (2, TOKENS.value):  # The first compiles and warms up.
-        with clock() as ours:
-            requests = [make_request(model, image, PROMPT) for image in images]
-            decoding = Decoding(model, requests, TOKENS.value, NARROW_CHANNELS)
-            decoding.advance()
-            with clock() as our_steps:
-                while len(decoding.drafts[0].steps) <= count:
-                    decoding.advance()
-                traces = [decoding.trace(index) for index in range(len(images))]
-        jax.block_until_ready(decoding._state)
-    reference, ids = Reference(model.family, PEER_DTYPE.value), requests[0][1].prompt.ids
-    reference.network.set_attn_implementation("sdpa")
-    for batch, count in ((images[:1], 2), (images, TOKENS.value)):
-        times: list[float] = []
-        hook = reference.network.register_forward_hook(
-            lambda *_, t=times: t.append(time.perf_counter())
-        )
-        with clock() as theirs, torch.inference_mode():
-            each = [reference.inputs(image, PROMPT, ids) for image in batch]
-            inputs = {key: torch.cat([one[key] for one in each]) for key in each[0]}
-            reference.network.generate(
-                **inputs, min_new_tokens=count, max_new_tokens=count, do_sample=False
-            )
-        hook.remove()
-    total = sum(len(trace.logprobs) for trace in traces)
-    report(
-        our_tokens_a_second=total / ours.seconds,
-        their_tokens_a_second=len(images) * count / theirs.seconds,
-        our_step_ms=1e3 * our_steps.seconds / count,
-        their_step_ms=1e3 * (times[-1] - times[0]) / (count - 1),
-    )
+class Run(NamedTuple):
+    seconds: float
+    step_seconds: float  # The part that follows the towers and the prompts.
+    useful: float  # The share of the rows' steps that a caption needed.
+    first_ids: list[int]  # The first caption's.
 
 
-def allocations(model: Model, images: list[Image.Image]) -> None:
-    """The step program with nothing, the shares, or all default channels measured, in turns."""
-    state = Decoding(
-        model, [make_request(model, image, PROMPT) for image in images], TOKENS.value
-    )._state
-    variants = {
-        "none": (),
-        "allocations": ("allocations",),
-        "all": ("allocations", *NARROW_CHANNELS),
-    }
-    times: dict[str, list[float]] = {name: [] for name in variants}
-    for _ in range(TOKENS.value // len(variants)):
-        for name, channels in variants.items():
-            start = time.perf_counter()
-            _, readings = model.devices.run(
-                programs.step,
-                model.network,
-                state,
-                None,
-                channels=channels,
-                cell_count=0,
-            )
-            jax.device_get(readings)
-            times[name].append(time.perf_counter() - start)
-    base = times.pop("none")
-    added = {
-        f"{name}_adds_percent": 100 * statistics.median(np.divide(taken, base) - 1)
-        for name, taken in times.items()
-    }
-    report(step_ms=1e3 * statistics.median(base), **added)
+def ours(model: Model, images: Sequence[Image.Image], lengths: Sequence[int]) -> Run:
+    """From images to traces, with all that `extract` measures, in the automatic batch."""
+    stepping, first_ids = 0.0, list[int]()
+
+    def timed_step() -> list[Draft]:
+        nonlocal stepping
+        jax.block_until_ready(rows.cache)
+        with common.clock() as taken:
+            drafts = Rows.step(rows)
+        stepping += taken.seconds - taken.compiling
+        return drafts
+
+    with common.clock() as whole:
+        requests = [make_request(model, image, CAPTION_PROMPT) for image in images]
+        decoding = Decoding(model, requests, _MAX_NEW_TOKENS, NARROW_CHANNELS)
+        rows = decoding.rows
+        vars(rows)["step"] = timed_step
+        while not decoding.finished:
+            for draft in decoding.advance():
+                if len(draft.steps) > lengths[draft.index]:
+                    decoding.stop(draft)
+                    decoding.trace(draft)
+                    first_ids = first_ids if draft.index else draft.ids[: lengths[0]]
+    return Run(whole.seconds - whole.compiling, stepping, rows.useful_steps / rows.steps, first_ids)
 
 
-def live(model: Model, images: list[Image.Image]) -> None:
-    """One caption streamed with a probe, against the same decoded without, in turns."""
-    request = make_request(model, images[0], PROMPT)
-    trace = next(decode(model, [request], TOKENS.value))[1]
-    # Random weights name no objects, so words become objects until one token in 15 ends a mention.
-    words, chosen = re.findall(r"(?<!\S)[A-Za-z]+(?!\S)", trace.text), list[str]()
-    for word in dict.fromkeys(words[::3]):
-        if sum(words.count(word) for word in chosen) < TOKENS.value / 15:
-            chosen.append(word)
-    info = ProbeInfo(
-        model=model.identity,
-        prompt=model.prompt_identity,
-        unit="mention",
-        scored_token="last",
-        eps=1e-6,
-        synonyms="\n".join({word.lower() for word in chosen}),
-    )
-    fitted = rb.fit_probe(trace.allocations, np.arange(len(trace.logprobs)) % 2)
-    probe, times = dataclasses.replace(fitted, info=info), []
-    for _ in range(4):
-        decoding = Decoding(model, [request], TOKENS.value)
-        jax.block_until_ready(decoding._state)
-        with clock() as plain:
-            decoding.finish()
-            decoding.trace(0)
-        stream = rb.stream(model, probe, images[0], PROMPT, max_new_tokens=TOKENS.value)
-        jax.block_until_ready(stream._watch.decoding._state)
-        with clock() as watched:
-            spans = stream.result().spans
-        times.append((plain.seconds, watched.seconds - watched.compiling))
-    added = statistics.median(100 * (watched / plain - 1) for plain, watched in times)
-    report(mentions=len(spans), decoding_seconds=min(times)[0], live_adds_percent=added)
+def theirs(
+    reference: Reference, turn: Turn, images: Sequence[Image.Image], lengths: list[int], batch: int
+) -> Run:
+    start, stepping, written = len(turn.prompt.ids), 0.0, []
+    with common.clock() as whole:
+        for first in range(0, len(images), batch):
+            # One more token than the caption has stands for the stop token.
+            ends, times = torch.tensor(lengths[first : first + batch]) + start + 1, list[float]()
+
+            def is_done(ids: torch.Tensor, _: object, ends=ends, times=times) -> torch.Tensor:
+                times.append(time.perf_counter())
+                return ends <= ids.shape[1]
+
+            options = {"max_new_tokens": _MAX_NEW_TOKENS, "eos_token_id": None}
+            chosen = images[first : first + batch]
+            outputs = peers.caption(reference, chosen, turn, stopping_criteria=[is_done], **options)
+            written.append(outputs.sequences[0, start:].tolist())
+            stepping += times[-1] - times[0]
+            del outputs
+    return Run(whole.seconds, stepping, _useful_share(lengths, batch), written[0][: lengths[0]])
+
+
+def _useful_share(lengths: Sequence[int], batch: int) -> float:
+    """For batches that each run until their longest caption ends."""
+    batches = [np.array(lengths[i : i + batch]) + 1 for i in range(0, len(lengths), batch)]
+    return float(sum(map(np.sum, batches)) / sum(len(each) * each.max() for each in batches))
+
+
+@torch.inference_mode()
+def best_peer_batch(reference: Reference, prompt: int, lengths: Sequence[int]) -> int:
+    """The batch in which a useful token costs least, from a few steps in a half-written caption."""
+    network, costs = reference.network, {}
+    text = network.config.text_config
+    for batch in (size for size in (2, 4, 8, 16, 32, 64) if size <= COUNT.value):
+        cache = transformers.DynamicCache()
+        shape = batch, text.num_key_value_heads, prompt + int(np.mean(lengths)) // 2, text.head_dim
+        for layer in range(text.num_hidden_layers):
+            cache.update(*torch.ones(2, *shape, dtype=network.dtype), layer)
+        times = []
+        for _ in range(3):
+            with common.clock() as taken:
+                network(input_ids=torch.ones(batch, 1, dtype=torch.long), past_key_values=cache)
+            times.append(taken.seconds)
+        costs[batch] = min(times) / batch / _useful_share(lengths, batch)
+    common.report(**{f"peer_ms_a_token_at_{batch}": 1e3 * cost for batch, cost in costs.items()})
+    return min(costs, key=costs.__getitem__)
 
 
 def main(_: Sequence[str]) -> None:
     folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{LAYERS.value}"
-    write_random_checkpoint(METADATA.value, folder, LAYERS.value)
-    model = rb.load_model(folder, DTYPE.value, unroll=True)
-    model.family.stop_ids = frozenset()  # Every caption runs to the same length.
-    images = [open_image(path) for path in sorted(Path(IMAGES.value).iterdir())[: BATCH.value]]
-    for part in PARTS.value:
-        {"throughput": throughput, "allocations": allocations, "live": live}[part](model, images)
+    common.write_random_checkpoint(METADATA.value, folder, LAYERS.value)
+    model, planned = rb.load_model(folder, peers.DTYPE.value, unroll=True), AbstractModel(folder)
+    model.family.stop_ids = planned.family.stop_ids = frozenset()
+    captions = [row["caption"] for row in json.loads(Path(CAPTIONS.value).read_text())["sentences"]]
+    lengths = [len(model.family.original_tokenizer.tokenize(text)) for text in captions]
+    paths = sorted(Path(IMAGES.value).iterdir())[: COUNT.value]
+    images = [open_image(path) for path in paths]
+    # The schedule depends only on the lengths, so all of them are put through it, with no weights.
+    useful = ours(planned, [images[0]] * len(lengths), lengths).useful
+    common.report(captions=len(lengths), mean_tokens=float(np.mean(lengths)), useful=useful)
+
+    reference = Reference(model.family, peers.PEER_DTYPE.value)
+    reference.network.set_attn_implementation("sdpa")
+    _, turn = make_request(model, images[0], CAPTION_PROMPT)
+    batch = best_peer_batch(reference, len(turn.prompt.ids), lengths)
+    assert model.network is not None  # Reads the weights.
+    runs, tokens = collections.defaultdict(list), []
+    for number in range(ROUNDS.value):
+        chosen = lengths[number * COUNT.value :][: len(images)]
+        tokens.append(sum(chosen))
+        runs["ours"].append(ours(model, images, chosen))
+        runs["theirs"].append(theirs(reference, turn, images, chosen, batch))
+        same = runs["ours"][-1].first_ids == runs["theirs"][-1].first_ids
+        common.report(round=number, same_caption=same, **{k: v[-1][:3] for k, v in runs.items()})
+    for field in ("seconds", "step_seconds"):
+        taken = {side: [getattr(run, field) for run in runs[side]] for side in runs}
+        rates = {f"{s}_tokens_a_second": common.spread(np.divide(tokens, taken[s])) for s in taken}
+        common.report(over=field, **rates, times_as_fast=common.times_as_fast(*taken.values()))
+    common.report(peer_batch=batch, peak_gb=common.peak_bytes() / 1e9)
 
 
 if __name__ == "__main__":

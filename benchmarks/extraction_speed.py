@@ -1,123 +1,110 @@
-"""POPE extraction against two peers on torch, at a real model's width."""
+"""POPE extraction against two peers on torch, at a real model's width.
+
+The ways take turns, each in a process of its own: two deep models would not fit the memory at once.
+"""
 
 import collections
+import dataclasses
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 
 import rolebreak_jax as rb
-from benchmarks import peers
-from benchmarks.common import Clock, clock, pope_on, report, write_random_checkpoint
-from benchmarks.peers import DTYPE, PEER_DTYPE
-from rolebreak_jax.data.benchmarks.example import Benchmark, Example
-from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.extraction import work
+from benchmarks import common, peers
+from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.extraction import planning, work
 from rolebreak_jax.extraction.extract import Settings, extract
-from rolebreak_jax.models.model import Model
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import read_family
 from rolebreak_jax.models.reference import Reference
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")
 ANNOTATIONS = flags.DEFINE_list("annotations", None, "POPE's three files.", required=True)
 IMAGES = flags.DEFINE_string("images", None, "Has some of POPE's photographs.", required=True)
-COUNT = flags.DEFINE_integer("count", 4, "How many photographs.")
+COUNT = flags.DEFINE_integer("count", 13, "How many photographs.")
 ROUNDS = flags.DEFINE_integer("rounds", 3, "How many times each way is timed.")
-DEPTHS = flags.DEFINE_list("depths", ["4", "2"], "Decoder layers. Two give the cost of one layer.")
+DIVIDE = flags.DEFINE_bool("divide", False, "Give each round only its share of the photographs.")
+LAYERS = flags.DEFINE_integer("layers", 4, "Decoder layers.")
+HALF = flags.DEFINE_bool("half", False, "Also time `--layers` with half of them.")
 SCRATCH = flags.DEFINE_string("scratch", "runs/benchmarks", "Keeps the random checkpoints.")
 
 
-def product_peak() -> float:
-    """GFLOPS of a bare product of an MLP's size: the best of several."""
-    rng = np.random.default_rng(0)
-    # Rows are padded as the model's are, or this would understate the peak.
-    x, weight = (jnp.asarray(rng.random((n, 4128), np.float32), DTYPE.value) for n in (2048, 11008))
-    product = jax.jit(
-        lambda a, b: jnp.einsum("ti,oi->to", a, b, preferred_element_type=jnp.float32)
-    )
-    times = []
-    for _ in range(6):
-        start = time.perf_counter()
-        product(x, weight).block_until_ready()
-        times.append(time.perf_counter() - start)
-    return 2 * 2048 * weight.size / min(times) / 1e9
+class Run(NamedTuple):
+    seconds: dict[str, float]  # For one image, by the way's name.
+    allocations: dict[str, np.ndarray]  # By the row's id.
+    peak_bytes: int
 
 
-def time_ours(model: Model, benchmark: Benchmark) -> tuple[Clock, dict[str, np.ndarray]]:
-    """All of `extract`, from image files to shards, and the rows that it stored."""
+def ours(folder: Path, benchmark: Benchmark, dtype: str, layers: int | None) -> Run:
+    """All of `extract`, from image files to shards, but not loading and compiling."""
+    model, name = rb.load_model(folder, dtype, layers=layers), "half" if layers else "ours"
+    assert model.network is not None  # Reads the weights.
     with tempfile.TemporaryDirectory() as workdir:
-        with clock() as taken:
+        with common.clock() as taken:
             extract(lambda: model, benchmark, workdir, Settings())
         features = rb.load_features(workdir)
-    return taken, dict(zip(features.ids, features.allocations, strict=True))
+    seconds = (taken.seconds - taken.compiling) / len(planning.by_image(benchmark.examples))
+    rows = dict(zip(features.ids, features.allocations, strict=True))
+    return Run({name: seconds}, rows, common.peak_bytes())
 
 
-def measure(folder: Path, benchmark: Benchmark) -> dict[str, float]:
-    """Seconds an image for each way, and the distinct tokens of an image.
-
-    The ways take turns, and each keeps its best round: a machine's other work only ever adds time.
-    """
-    model = rb.load_model(folder, DTYPE.value)
-    reference, family = Reference(model.family, PEER_DTYPE.value), model.family
-    by_image: dict[Path, list[Example]] = collections.defaultdict(list)
-    for example in benchmark.examples:
-        by_image[Path(IMAGES.value) / example.image_id].append(example)
-    images = {
-        path: work.prepare_image(family, family.prepare(open_image(path)), examples)
-        for path, examples in by_image.items()
-    }
-    totals: dict[str, list[float]] = collections.defaultdict(list)
-    compiling, differences = 0.0, []
-    for number in range(ROUNDS.value):
-        ours, rows = time_ours(model, benchmark)
-        compiling += ours.compiling
-        totals["ours"].append(ours.seconds - ours.compiling)
-        stored = {
-            t: rows[f"{e[0].id}/{t.text}"] for i in images.values() for t, e in i.turns.items()
-        }
+def theirs(folder: Path, benchmark: Benchmark, dtype: str) -> Run:
+    family, by_image = read_family(ModelFiles(folder), {}), planning.by_image(benchmark.examples)
+    reference, seconds, rows = Reference(family, dtype), collections.Counter[str](), {}
+    assert benchmark.evidence is not None
+    for number, (name, examples) in enumerate(by_image.items()):
+        image = benchmark.evidence(name)
+        turns = work.prepare_image(family, family.prepare(image), examples).turns
+        ids = [f"{asked[0].id}/{turn.text}" for turn, asked in turns.items()]
+        if not number:
+            # The passes cost about the same, so one stands for them all. It also warms torch up.
+            with common.clock() as plain:
+                rows[ids[0]] = peers.plain(reference, image, next(iter(turns)))
+            seconds["plain"] = plain.seconds * 2 * len(examples)
         if family.name == "llava":
-            with clock() as tuned:
-                for path, image in images.items():
-                    theirs = peers.tuned(reference, open_image(path), list(image.turns))
-                    differences.append(theirs - np.stack([stored[turn] for turn in image.turns]))
-            totals["tuned"].append(tuned.seconds)
-        # Its passes cost about the same, so one on the smallest image stands for them all.
-        path = min(images, key=lambda path: len(images[path].evidence.cells))
-        turn = list(images[path].turns)[number]
-        with clock() as plain:
-            differences.append(peers.plain(reference, open_image(path), turn) - stored[turn])
-        totals["plain"].append(plain.seconds * 2 * len(benchmark.examples))
-    totals["tokens"] = [sum(sum(pack.sizes) for image in images.values() for pack in image.packs)]
-    difference = max(float(np.abs(d).max()) for d in differences)
-    assert difference < 0.1, f"The peers' allocations differ from ours by {difference}."
-    rounds = {key: [round(v / len(images), 2) for v in values] for key, values in totals.items()}
-    report(model=folder.name, **rounds, compile_seconds=compiling, largest_difference=difference)
-    return {key: min(values) / len(images) for key, values in totals.items()}
-
-
-def ratios(seconds: dict[str, float]) -> dict[str, float]:
-    return {f"times_{p}": seconds[p] / seconds["ours"] for p in ("plain", "tuned") if p in seconds}
+            with common.clock() as tuned:
+                rows |= zip(ids, peers.tuned(reference, image, list(turns)), strict=True)
+            seconds["tuned"] += tuned.seconds / len(by_image)
+    return Run(dict(seconds), rows, common.peak_bytes())
 
 
 def main(_: Sequence[str]) -> None:
-    benchmark, results = pope_on(ANNOTATIONS.value, IMAGES.value, COUNT.value), {}
-    for depth in map(int, DEPTHS.value):
-        folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{depth}"
-        results[depth] = measure(write_random_checkpoint(METADATA.value, folder, depth), benchmark)
-        report(layers=depth, **ratios(results[depth]))
-    if len(results) == 2:
-        (deep, first), (shallow, second) = sorted(results.items(), reverse=True)
-        layer = {key: (first[key] - second[key]) / (deep - shallow) for key in first}
-        blocks = Model(folder, DTYPE.value, {}).family.network.decoder.layers
-        weights = sum(leaf.size for leaf in jax.tree.leaves(blocks)) / depth
-        # Only the decoder's weight products on distinct tokens count as useful work.
-        useful, peak = 2 * weights * first["tokens"] / layer["ours"] / 1e9, product_peak()
-        report(layers="each further", ours=layer["ours"], **ratios(layer))
-        report(useful_gflops=useful, product_peak_gflops=peak, share_of_peak=useful / peak)
+    whole = common.pope_on(ANNOTATIONS.value, IMAGES.value, COUNT.value)
+    folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{LAYERS.value}"
+    common.write_random_checkpoint(METADATA.value, folder, LAYERS.value)
+    ways = {"ours": (ours, peers.DTYPE.value, None), "peers": (theirs, peers.PEER_DTYPE.value)}
+    ways |= {"half": (ours, peers.DTYPE.value, LAYERS.value // 2)} if HALF.value else {}
+    groups = list(planning.by_image(whole.examples).values())
+    seconds, peaks, difference = collections.defaultdict(list), {}, 0.0
+    for number in range(ROUNDS.value):
+        chosen = groups[number :: ROUNDS.value] if DIVIDE.value else groups
+        benchmark = dataclasses.replace(whole, examples=tuple(e for g in chosen for e in g))
+        runs = {
+            name: common.in_a_new_process(way, folder, benchmark, *arguments)
+            for name, (way, *arguments) in ways.items()
+        }
+        for name, run in runs.items():
+            common.report(round=number, **run.seconds)
+            peaks[f"{name}_peak_gb"] = run.peak_bytes / 1e9
+            for way, taken in run.seconds.items():
+                seconds[way].append(taken)
+            for row, found in run.allocations.items():
+                gaps = found - runs["ours"].allocations[row][: len(found)]
+                difference = max(difference, float(np.abs(gaps).max()))
+    assert difference < 0.1, f"The peers' allocations differ from ours by {difference}."
+    common.report(**{way: common.spread(taken) for way, taken in seconds.items()}, **peaks)
+    ratios = {
+        f"against_{peer}": common.times_as_fast(seconds["ours"], seconds[peer])
+        for peer in ("plain", "tuned")
+        if peer in seconds
+    }
+    if HALF.value:
+        ratios["half_against_all"] = common.times_as_fast(seconds["half"], seconds["ours"])
+    common.report(**ratios, largest_difference=difference)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Two ways to get the same allocations from transformers on torch."""
+"""What transformers on torch does in our place: two ways to get allocations, and captioning."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,13 +12,9 @@ from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.models.nn.precision import DTYPES
 from rolebreak_jax.models.reference import Reference
 
-DTYPE = flags.DEFINE_enum("dtype", "bfloat16", DTYPES, "Our type.")
-PEER_DTYPE = flags.DEFINE_enum(
-    "peer_dtype",
-    "bfloat16",
-    DTYPES,
-    "The peers' type. On a CPU without bfloat16 instructions, torch is far faster in float32.",
-)
+_HELP = "Without bfloat16 instructions, a CPU is faster in float32."
+DTYPE = flags.DEFINE_enum("dtype", "float32", DTYPES, f"Our type. {_HELP}")
+PEER_DTYPE = flags.DEFINE_enum("peer_dtype", "float32", DTYPES, "The peers' type.")
 
 
 def _pool(attentions: Sequence[Any], rows: Any, sources: np.ndarray) -> np.ndarray:
@@ -85,3 +81,13 @@ def tuned(reference: Reference, image: Image.Image, turns: Sequence[Turn]) -> np
     )
     outputs.logits.float().log_softmax(-1)
     return _pool(outputs.attentions, answers, sources)
+
+
+@torch.inference_mode()
+def caption(reference: Reference, images: Sequence[Image.Image], turn: Turn, **options: Any) -> Any:
+    """One greedy batch of `generate`, with the same prompt for each image."""
+    each = [reference.inputs(image, turn.question, turn.prompt.ids) for image in images]
+    inputs = {key: torch.cat([one[key] for one in each]) for key in each[0]}
+    return reference.network.generate(
+        **inputs, do_sample=False, pad_token_id=0, return_dict_in_generate=True, **options
+    )

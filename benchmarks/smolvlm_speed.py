@@ -4,7 +4,6 @@ The model has its real size and random weights. Each run is a fresh process. tra
 twice: as it usually does, and with the attention maps that allocations would be computed from.
 """
 
-import multiprocessing
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 from absl import app, flags
 
 import rolebreak_jax as rb
-from benchmarks.common import clock, peak_bytes, report, write_random_checkpoint
+from benchmarks.common import clock, in_a_new_process, peak_bytes, report, write_random_checkpoint
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
@@ -66,11 +65,6 @@ def theirs(folder: Path, image: str, tokens: int, max_pixels: int | None, maps: 
     start = inputs["input_ids"].shape[1]
     figures = {"prompt_tokens": start, "seconds": running.seconds, "peak_gb": peak_bytes() / 1e9}
     return outputs.sequences[0, start:].tolist(), figures
-
-
-def in_a_new_process(function: Any, *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def main(_: Sequence[str]) -> None:

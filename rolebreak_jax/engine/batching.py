@@ -13,7 +13,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
-from rolebreak_jax.models.padding import pad_to, power_of_two
+from rolebreak_jax.models.padding import bucket, pad_to, power_of_two
 
 ItemT = TypeVar("ItemT")
 
@@ -39,6 +39,11 @@ def channel_shapes(model: Model) -> dict[str, list[int]]:
 def padding_is_costly(model: Model) -> bool:
     """Whether running padding takes longer than compiling a program of a better size would."""
     return model.devices.on_cpu and model.family.decoder_config.is_large
+
+
+def padded_length(model: Model, tokens: int) -> int:
+    """Rounds up the number of tokens that one program runs."""
+    return bucket(tokens, per_doubling=64, step=8) if padding_is_costly(model) else bucket(tokens)
 
 
 def forced_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> int:

@@ -13,7 +13,7 @@ from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.turns import Trace, Turn, make_trace
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tree
-from rolebreak_jax.models.padding import bucket, pad_to, power_of_two
+from rolebreak_jax.models.padding import pad_to, power_of_two
 
 _FEWEST_ROWS = 64
 
@@ -56,9 +56,10 @@ def _start(
     family = model.family
     inputs, prefixes = [pack.inputs for pack in packs], [pack.prefix for pack in packs]
     cache, evidence = run_prefixes(model, inputs, prefixes, total)
-    largest_tree = max(pack.sizes[1] for pack in packs)
-    rows = max(power_of_two(max(len(pack.branches.rows) for pack in packs)), _FEWEST_ROWS)
-    branches = batching.stack(model, [_pad(p.branches, bucket(largest_tree), rows) for p in packs])
+    length = batching.padded_length(model, max(pack.sizes[1] for pack in packs))
+    rows = power_of_two(max(len(pack.branches.rows) for pack in packs))
+    rows = rows if batching.padding_is_costly(model) else max(rows, _FEWEST_ROWS)
+    branches = batching.stack(model, [_pad(pack.branches, length, rows) for pack in packs])
     return model.devices.run(
         programs.score,
         model.network,

@@ -45,7 +45,7 @@ def run_prefixes(
     else:
         # The capacity is rounded more coarsely than the length. Spare slots cost little, and fewer
         # sizes of cache mean fewer compilations of the programs that read it.
-        length = bucket(longest - start)
+        length = batching.padded_length(model, longest - start)
         capacity = bucket(start + length, per_doubling=2, step=128)
     rest = [batching.cut(prefix, slice(start, None)) for prefix in prefixes]
     tokens = batching.stack(model, [batching.pad_tokens(part, length) for part in rest])

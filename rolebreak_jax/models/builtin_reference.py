@@ -34,8 +34,12 @@ def assemble(family: Family, **loading: Any) -> Any:
                 input_ids == family.image_token_id,
             )
             if is_image.any():
-                features = tower(pixel_values).last_hidden_state[0]
-                embeddings[is_image] = _image_tokens(features, trained, config.cells_across)
+                embeddings[is_image] = torch.cat(
+                    [
+                        _image_tokens(features, trained, config.cells_across)
+                        for features in tower(pixel_values).last_hidden_state
+                    ]
+                )
             inputs |= {"attention_mask": attention_mask, "position_ids": position_ids}
             return super().forward(**inputs | {"inputs_embeds": embeddings})
 
