@@ -32,6 +32,9 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "layers": (int, None, "Measure only this many of the decoder's first layers. By default, all."),
     "scored_token": (str, "last", "Which token represents a unit: last, first or mean."),
     "max_new_tokens": (int, 512, "The longest response to generate."),
+    "temperature": (float, 0.0, "Above 0, responses are sampled. At 0, decoding is greedy."),
+    "top_p": (float, 1.0, "Sample only among the likeliest tokens that have this much in all."),
+    "seed": (int, 0, "The seed for sampling tokens."),
     "channels": (tuple, (), "Wide channels to store too: head_outputs, image_attention."),
     "batch_size": (int, None, "Images on each device. By default, what fits."),
     # The probe and its evaluation.

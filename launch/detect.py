@@ -15,10 +15,14 @@ from rolebreak_jax.report import terminal
 
 FLAGS = flags.FLAGS
 _WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
+_GREEDY_PROBE = (
+    "This probe was calibrated on greedy captions, so its probabilities and its false-alarm rate "
+    "do not hold for sampled ones. To mend that, extract with the same --temperature and train."
+)
 
 
 def define_flags() -> None:
-    names = ("max_new_tokens", "batch_size", "images", "columns", "plausibility")
+    names = (*settings.GENERATION, "batch_size", "images", "columns", "plausibility")
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
     settings.flag("probe", str, None, "A probe's folder. The builtin model brings its own.")
@@ -27,6 +31,7 @@ def define_flags() -> None:
     settings.flag(
         "raw", bool, False, "Use the paper's uncalibrated probability, flagged above 0.5."
     )
+    settings.flag("repair", str, None, "drop removes what is flagged; resample rewrites it.")
     settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
     settings.flag("json", bool, False, "Print the result as JSON.")
     settings.flag("html", str, None, "Also write this page, with the reasons for each score.")
@@ -37,10 +42,14 @@ def define_flags() -> None:
 def main(_: Sequence[str]) -> None:
     from rolebreak_jax.detection import api, batch_output, scoring
     from rolebreak_jax.detection.default_probe import default_probe
+    from rolebreak_jax.detection.options import Options
     from rolebreak_jax.method import Probe, load_probe
 
     @functools.cache
     def scorer_of(probe: Probe) -> scoring.Scorer:
+        trained = probe.info.training.get("extraction", {}) if probe.info else {}
+        if config.temperature and "max_new_tokens" in trained and "sampling" not in trained:
+            progress.note(_GREEDY_PROBE)
         return scoring.Scorer(model, probe, **rule)
 
     def scorer_for(prompt: str) -> scoring.Scorer:
@@ -50,8 +59,9 @@ def main(_: Sequence[str]) -> None:
     config.model = config.model or "builtin"
     if config.model != "builtin" and not os.path.isdir(config.model):
         settings.required_flag("probe")  # Before a large model is downloaded for nothing.
-    options = {"max_new_tokens": config.max_new_tokens, "retries": FLAGS.retries}
-    options["plausibility"] = config.plausibility
+    options = {name: config[name] for name in (*settings.GENERATION, "plausibility")}
+    options |= {"retries": FLAGS.retries, "repair": FLAGS.repair}
+    Options(**options)  # Refuses a bad value before the model is loaded.
     rule = {"unit": FLAGS.unit, "threshold": FLAGS.threshold, "raw": FLAGS.raw}
     if FLAGS.input:
         if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
@@ -73,8 +83,10 @@ def main(_: Sequence[str]) -> None:
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
     evidence, shown = settings.read_evidence(), 0
     model = pipeline.open_model(config, probe, generates=FLAGS.response is None)
+    scorer = scorer_for(FLAGS.prompt)
     arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule
-    if FLAGS.response is None and not FLAGS.json:
+    if FLAGS.response is None and not (FLAGS.json or FLAGS.repair):
+        del options["repair"]
         spans = api.stream(*arguments, **options)
         for span in spans:
             shown = terminal.show_span(spans.text, span, shown)
@@ -88,8 +100,8 @@ def main(_: Sequence[str]) -> None:
     if FLAGS.html:
         from rolebreak_jax.report.detection_page import write_detection_page
 
-        scorer = scorer_for(FLAGS.prompt)
-        explanations = [scorer.explain(detection.trace, span) for span in detection.spans]
+        scored = detection.before or detection
+        explanations = [scorer.explain(scored.trace, span) for span in scored.spans]
         write_detection_page(FLAGS.html, detection, explanations, evidence)
 
 

@@ -1,4 +1,4 @@
-"""Measures guided decoding on a coco workdir's held-out images, into WORKDIR/guided.json."""
+"""Compares the repairs on a coco workdir's held-out images, into WORKDIR/guided.json."""
 
 from collections.abc import Sequence
 
@@ -14,10 +14,11 @@ FLAGS = flags.FLAGS
 
 def define_flags() -> None:
     names = ("workdir", "images", "contexts", "batch_size", "plausibility", "allow_partial")
-    settings.define(*settings.MODEL, *names)
+    settings.define(*settings.MODEL, *names, "limit")
+    settings.flag("probe", str, None, "A probe trained on other images. By default, the workdir's.")
     rates = (0.01, 0.02, 0.05, 0.1, 0.2)
-    settings.flag("false_alarm_rates", tuple, rates, "Each sets a threshold for both rollbacks.")
-    settings.flag("retries", int, 4, "The most mentions to take back in one caption.")
+    settings.flag("false_alarm_rates", tuple, rates, "Each sets a threshold for both signals.")
+    settings.flag("retries", int, 4, "For rollback: the most mentions to take back.")
 
 
 def main(_: Sequence[str]) -> None:
@@ -29,9 +30,10 @@ def main(_: Sequence[str]) -> None:
     except ValueError as error:
         given = ",".join(FLAGS.false_alarm_rates)
         raise RoleBreakError(f"--false_alarm_rates takes fractions, not {given}.") from error
-    from rolebreak_jax.experiments.rollback_trial import guide
+    from rolebreak_jax.experiments.repair_trial import guide
+    from rolebreak_jax.method import load_probe
     from rolebreak_jax.report.detection_figures import write_trade_off
-    from rolebreak_jax.report.rollback_table import show_guided
+    from rolebreak_jax.report.repair_table import show_guided
 
     results = guide(
         lambda probe: pipeline.open_model(config, probe, unroll=True),
@@ -40,6 +42,8 @@ def main(_: Sequence[str]) -> None:
         false_alarm_rates=rates,
         retries=FLAGS.retries,
         plausibility=config.plausibility,
+        probe=load_probe(FLAGS.probe) if FLAGS.probe else None,
+        limit=config.limit,
         batch_size=config.batch_size,
         allow_partial=config.allow_partial,
     )

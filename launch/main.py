@@ -18,7 +18,7 @@ COMMANDS = {
     "grid": "Run the paper's models on its benchmarks, and make every table.",
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",
-    "guide": "Measure how far guided decoding improves captions.",
+    "guide": "Measure how far each repair improves captions.",
     "verify": "Compare our allocations with transformers' on a checkpoint.",
     "convert": "Assemble MiniGPT-4 from its released pieces.",
 }

@@ -23,7 +23,8 @@ BENCHMARK = (
     *("benchmark", "annotations", "columns", "images", "contexts", "synonyms", "limit"),
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
 )
-EXTRACTION = ("layers", "scored_token", "max_new_tokens", "channels", "batch_size")
+GENERATION = ("max_new_tokens", "temperature", "top_p", "seed")
+EXTRACTION = ("layers", "scored_token", *GENERATION, "channels", "batch_size")
 FITTING = ("eps", "C", "seeds", "allow_partial", "labels")
 
 

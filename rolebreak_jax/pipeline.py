@@ -79,10 +79,12 @@ def open_model(
 
 def extract(config: ConfigDict) -> None:
     benchmark = read_benchmark(config)
+    from rolebreak_jax.engine.sampling import Sampling
     from rolebreak_jax.extraction.extract import Settings, extract
 
+    sampling = Sampling(config.temperature, config.top_p, config.seed)
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
-    settings = Settings(**{name: config[name] for name in names})
+    settings = Settings(sampling=sampling, **{name: config[name] for name in names})
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
     writes = benchmark.unit == "mention"
     extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)

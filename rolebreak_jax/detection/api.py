@@ -4,10 +4,14 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.detection.default_probe import default_probe
-from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
+from rolebreak_jax.detection.jobs import write
+from rolebreak_jax.detection.live import Watch
+from rolebreak_jax.detection.options import PLAUSIBILITY, Options
 from rolebreak_jax.detection.reading import force_turns, given_reply, judge, written_reply
+from rolebreak_jax.detection.repair import dropped
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.detection.writer import Writer
 from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import Request
 from rolebreak_jax.engine.tracing import ImageLike, make_request
@@ -19,9 +23,10 @@ from rolebreak_jax.models.model import Model
 class Stream:
     """An iterator of scored spans, each given as soon as no later word can change it."""
 
-    def __init__(self, model: Model, scorer: Scorer, watch: Watch):
-        self._model, self._scorer, self._watch = model, scorer, watch
-        self._spans = (span for _, span in watch)
+    def __init__(self, writer: Writer, scorer: Scorer):
+        self._writer, self._scorer = writer, scorer
+        self._watch: Watch | None = None
+        self._spans = self._write()
 
     def __iter__(self) -> Iterator[ScoredSpan]:
         return self
@@ -32,13 +37,21 @@ class Stream:
     @property
     def text(self) -> str:
         """The response so far. With retries, what follows the last span may yet be taken back."""
-        return self._watch.text(0)
+        return self._writer.text(self._watch.draft) if self._watch else ""
 
     def result(self) -> Detection:
         """Finishes the response, and gives it with all its spans."""
         for _ in self:
             pass
-        return judge(self._model, self._scorer, [self._watch.reply(0)])[0]
+        assert self._watch is not None
+        reply = self._writer.reply(self._scorer, self._watch.draft)
+        return judge(self._writer.model, self._scorer, [reply])[0]
+
+    def _write(self) -> Iterator[ScoredSpan]:
+        while not self._writer.decoding.finished:
+            for draft in self._writer.decoding.advance():
+                self._watch = self._watch or Watch(self._writer, self._scorer, draft)
+                yield from self._watch.new_spans()
 
 
 def stream(
@@ -53,8 +66,11 @@ def stream(
     raw: bool = False,
     retries: int = 0,
     plausibility: float = PLAUSIBILITY,
+    temperature: float = 0.0,
+    top_p: float = 1.0,
+    seed: int = 0,
 ) -> Stream:
-    """Decodes greedily, scoring each unit from the decoding pass itself.
+    """Writes a response, and scores each unit from the decoding pass itself.
 
     Args:
       model: The model that the probe was trained for.
@@ -68,14 +84,25 @@ def stream(
       retries: For guided decoding, how many flagged mentions may be rolled back and rewritten.
       plausibility: A mention is rolled back only if the next choice of token has at least this
         share of its probability. 0 rolls back every flagged one.
+      temperature: 0 always takes the likeliest token. Above 0, tokens are drawn at random.
+      top_p: Only the likeliest tokens that together have this probability may be drawn.
+      seed: The same seed, image and prompt draw the same tokens.
 
     Returns:
       An iterator of scored spans, whose `result()` is the whole detection.
     """
+    options = Options(
+        max_new_tokens=max_new_tokens,
+        temperature=temperature,
+        top_p=top_p,
+        seed=seed,
+        retries=retries,
+        plausibility=plausibility,
+    )
     scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
+    options.check_applies(scorer.unit, is_given=False)
     request = _request(model, scorer, image, prompt)
-    watch = Watch(model, scorer, [request], max_new_tokens, retries, plausibility=plausibility)
-    return Stream(model, scorer, watch)
+    return Stream(Writer(model, [request], options, branches=int(retries > 0)), scorer)
 
 
 def detect(
@@ -91,6 +118,10 @@ def detect(
     raw: bool = False,
     retries: int = 0,
     plausibility: float = PLAUSIBILITY,
+    temperature: float = 0.0,
+    top_p: float = 1.0,
+    seed: int = 0,
+    repair: str | None = None,
 ) -> Detection:
     """Scores a given response or, without one, the response that the model writes.
 
@@ -100,27 +131,30 @@ def detect(
 
     Args:
       response: A text, or token ids. Ids are treated as the model's own output.
+      repair: "drop" removes each flagged list item, phrase, clause or sentence. "resample" first
+        has the model write it anew several times, and keeps what the probe trusts most. The
+        result's `text` is then the repaired response, and its `original` is the one before.
 
     Returns:
       The response, with a probability of hallucination for each of its units.
     """
-    if response is None:
-        return stream(
-            model,
-            probe,
-            image,
-            prompt,
-            max_new_tokens=max_new_tokens,
-            unit=unit,
-            threshold=threshold,
-            raw=raw,
-            retries=retries,
-            plausibility=plausibility,
-        ).result()
-    if retries:
-        raise RoleBreakError("Retries apply to a response that the model writes, not a given one.")
+    options = Options(
+        max_new_tokens=max_new_tokens,
+        temperature=temperature,
+        top_p=top_p,
+        seed=seed,
+        retries=retries,
+        plausibility=plausibility,
+        repair=repair,
+    )
     scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
+    options.check_applies(scorer.unit, is_given=response is not None)
     evidence, asked = _request(model, scorer, image, prompt)
+    if response is None:
+        return write(model, scorer, [(evidence, asked)], options)[0]
+    if retries or temperature:
+        subject = "Retries apply" if retries else "A temperature applies"
+        raise RoleBreakError(f"{subject} to a response that the model writes, not a given one.")
     if isinstance(response, str):
         reply = given_reply(model, evidence, asked, scorer.form.given(response, prompt))
     else:
@@ -128,7 +162,8 @@ def detect(
         trace = force_turns(model, [(evidence, turn)], None)[turn]
         wording = scorer.form.written(trace.text, asked.question)
         reply = written_reply(model, scorer, evidence, asked, wording, trace)
-    return judge(model, scorer, [reply])[0]
+    (verdict,) = judge(model, scorer, [reply])
+    return dropped(verdict) if repair else verdict
 
 
 def _request(model: Model, scorer: Scorer, image: ImageLike | None, prompt: str) -> Request:

@@ -133,7 +133,9 @@ class _Tally:
         self.counts["generated" if line["generated"] else "given"] += 1
         self.counts["truncated"] += line["truncated"]
         for mark in ("flagged", "unfamiliar"):
-            self.counts[mark] += any(span[mark] for span in line["spans"])
+            spans = *line["spans"], *line.get("original_spans", ())
+            self.counts[mark] += any(span[mark] for span in spans)
+        self.counts["repaired"] += line.get("original", line["text"]) != line["text"]
         if line["unscored"]:
             self._unscored[line["unscored"]] += 1
 
@@ -143,6 +145,8 @@ class _Tally:
             f"Rows: {counts['rows']:,}. Responses: {counts['given']:,} given, "
             f"{counts['generated']:,} generated. With a flagged span: {counts['flagged']:,}."
         )
+        if counts["repaired"]:
+            yield f"Changed by the repair: {counts['repaired']:,}."
         if self._unscored:
             causes = ", ".join(f"{count:,} {cause}" for cause, count in self._unscored.items())
             yield f"Unscored, with nothing to score: {self._unscored.total():,} ({causes})."

@@ -1,14 +1,20 @@
 """Detection on many prompts at once, whose responses are given or are still to be written."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
-from rolebreak_jax.detection.live import PLAUSIBILITY, Watch
+from rolebreak_jax.detection.live import Watch
+from rolebreak_jax.detection.options import Options
 from rolebreak_jax.detection.reading import Reply, given_reply, judge
+from rolebreak_jax.detection.repair import dropped, resampled
+from rolebreak_jax.detection.resampling import CANDIDATES, Resampler
 from rolebreak_jax.detection.results import Detection
 from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.detection.writer import Plan, Writer, until_done
 from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import Request
+from rolebreak_jax.engine.drafts import Draft
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
@@ -34,20 +40,20 @@ def run_jobs(
     scorer: Scorer,
     jobs: Sequence[Job],
     *,
-    max_new_tokens: int = 512,
-    retries: int = 0,
-    plausibility: float = PLAUSIBILITY,
     batch_size: int | None = None,
+    **settings: Any,
 ) -> list[Detection | RoleBreakError]:
     """Each job's detection, in order. A bad job gives its error, and costs no other.
 
-    The options are those of `stream`, and `batch_size` is chosen to fit the memory by default.
+    The settings are the fields of `Options`. By default, `batch_size` is chosen to fit the memory.
     """
+    options = Options(**settings)
     results: dict[int, Detection | RoleBreakError] = {}
     replies: dict[int, Reply] = {}
     unanswered: dict[int, Request] = {}
     for index, job in enumerate(jobs):
         try:
+            options.check_applies(scorer.unit, is_given=job.response is not None)
             asked = turns.ask(model.family, job.evidence, scorer.form.prompt(job.prompt))
             if job.response is None:
                 unanswered[index] = job.evidence, asked
@@ -56,23 +62,35 @@ def run_jobs(
                 replies[index] = given_reply(model, job.evidence, asked, wording)
         except RoleBreakError as error:
             results[index] = error
-    replies |= _write(model, scorer, unanswered, max_new_tokens, retries, plausibility, batch_size)
-    detections = judge(model, scorer, list(replies.values()), batch_size)
-    results |= zip(replies, detections, strict=True)
+    given = judge(model, scorer, list(replies.values()), batch_size)
+    results |= zip(replies, map(dropped, given) if options.repair else given, strict=True)
+    if unanswered:
+        written = write(model, scorer, list(unanswered.values()), options, batch_size)
+        results |= zip(unanswered, written, strict=True)
     return [results[index] for index in range(len(jobs))]
 
 
-def _write(
+def write(
     model: Model,
     scorer: Scorer,
-    unanswered: dict[int, Request],
-    max_new_tokens: int,
-    retries: int,
-    plausibility: float,
-    batch_size: int | None,
-) -> Iterator[tuple[int, Reply]]:
-    if unanswered:
-        requests = list(unanswered.values())
-        watch = Watch(model, scorer, requests, max_new_tokens, retries, batch_size, plausibility)
-        watch.finish()
-        yield from [(index, watch.reply(number)) for number, index in enumerate(unanswered)]
+    requests: Sequence[Request],
+    options: Options,
+    batch_size: int | None = None,
+) -> list[Detection]:
+    """The verdict on the model's response to each request, repaired if the options say so."""
+    if options.repair == "resample":
+        writer = Writer(model, requests, options, batch_size, CANDIDATES)
+
+        def resample(draft: Draft) -> Plan[Detection]:
+            yield from until_done(draft)
+            (before,) = judge(model, scorer, [writer.reply(scorer, draft)])
+            return (yield from resampled(Resampler(writer, draft), scorer, before))
+
+        return writer.run(resample)
+
+    def reply(draft: Draft) -> Plan[Reply]:
+        return writer.reply(scorer, (yield from Watch(writer, scorer, draft).finish()))
+
+    writer = Writer(model, requests, options, batch_size, branches=int(options.retries > 0))
+    verdicts = judge(model, scorer, writer.run(reply), batch_size)
+    return [dropped(verdict) for verdict in verdicts] if options.repair else verdicts

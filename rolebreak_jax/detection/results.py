@@ -54,17 +54,19 @@ class Detection:
 
     Attributes:
       prompt: The prompt as the model saw it.
-      text: The response, exactly as it was given or written.
+      text: The response, exactly as it was given or written, unless it has been repaired.
       unit: What was scored: "answer", "mention" or "sentence".
       threshold: The probability above which a span is flagged.
       calibrated: Whether probabilities are on the probe's calibrated scale, and not raw.
       spans: The scored units, in order.
-      trace: The tokens that the model read for the scores, with their offsets in `text`.
+      trace: The tokens that the model read for the scores, with their offsets in `text`. A token
+        that a repair dropped has the offsets (-1, -1).
       generated: Whether the model wrote the response in this run.
       truncated: Whether the token limit, and not the model, ended the response.
       unscored: Why there is no span, or None if there is one.
       denied: The mentions that are not scored because they deny their object.
       notice: What the model's family wants a reader of its results to know. Usually empty.
+      before: If a repair was asked for, the verdict on the response before it. Otherwise None.
     """
 
     prompt: str
@@ -79,12 +81,21 @@ class Detection:
     unscored: Unscored | None = None
     denied: list[Denial] = dataclasses.field(default_factory=list)
     notice: str = dataclasses.field(default="", repr=False)
+    before: "Detection | None" = dataclasses.field(default=None, repr=False)
+
+    @property
+    def original(self) -> str | None:
+        """The response before its repair, or None if no repair was asked for."""
+        return self.before.text if self.before else None
 
     def to_json(self) -> dict[str, object]:
-        """Every field but `trace` and `notice`, as plain JSON values."""
+        """The fields as plain JSON values, without `trace` and `notice`."""
         names = ["prompt", "text", "unit", "threshold", "calibrated"]
         names += ["generated", "truncated", "unscored"]
-        return {name: getattr(self, name) for name in names} | {
+        fields = {name: getattr(self, name) for name in names} | {
             "spans": [dataclasses.asdict(span) for span in self.spans],
             "denied": [dataclasses.asdict(denial) for denial in self.denied],
         }
+        if self.before:
+            fields |= {"original": self.original, "original_spans": self.before.to_json()["spans"]}
+        return fields

@@ -28,6 +28,8 @@ class Sampling:
             raise RoleBreakError(f"temperature must be 0 or more, not {self.temperature}.")
         if not 0 < self.top_p <= 1:
             raise RoleBreakError(f"top_p must be above 0 and at most 1, not {self.top_p}.")
+        if self.top_p < 1 and not self.temperature:
+            raise RoleBreakError("top_p applies only to sampling. Give a temperature above 0 too.")
 
 
 GREEDY = Sampling()
@@ -37,18 +39,32 @@ def draw(
     logprobs: jax.Array, key: jax.Array, temperature: jax.Array, top_p: jax.Array
 ) -> jax.Array:
     """Draws one token id from log-probabilities [V]. A temperature of 0 takes the likeliest."""
-    scaled = (logprobs - logprobs.max()) / jnp.maximum(temperature, 1e-30)
-    weights = jnp.exp(scaled)
+    weights = jnp.exp((logprobs - logprobs.max()) / jnp.maximum(temperature, 1e-30))
     needed = top_p * weights.sum()
 
-    # The least weight that is kept is found bit by bit, which is far cheaper than sorting the
-    # vocabulary. Positive floats are in the same order as the integers with the same bits.
-    bits = jax.lax.bitcast_convert_type(weights, jnp.int32)
+    # A token may be drawn if the likelier ones have less than `top_p` together. If they have more,
+    # the draw is repeated among them alone. That is far cheaper than sorting the vocabulary.
+    def is_too_rare(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        likelier = _above(weights, weights[state[1]]).sum()
+        return (top_p < 1) & (likelier >= needed) & (likelier > 0)
 
-    def try_bit(done: jax.Array, least: jax.Array) -> jax.Array:
-        raised = least | (1 << (29 - done))
-        return jnp.where(jnp.where(bits >= raised, weights, 0).sum() >= needed, raised, least)
+    def again(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        attempt, token = state[0] + 1, state[1]
+        return attempt, _by_weight(_above(weights, weights[token]), jax.random.fold_in(key, attempt))
 
-    least = jax.lax.fori_loop(0, 30, try_bit, jnp.int32(0))
-    drawn = jax.random.categorical(key, jnp.where((bits >= least) | (top_p >= 1), scaled, -jnp.inf))
+    first = jnp.int32(0), _by_weight(weights, jax.random.fold_in(key, 0))
+    _, drawn = jax.lax.while_loop(is_too_rare, again, first)
     return jnp.where(temperature > 0, drawn, logprobs.argmax())
+
+
+def _above(weights: jax.Array, least: jax.Array) -> jax.Array:
+    return jnp.where(weights > least, weights, 0)
+
+
+def _by_weight(weights: jax.Array, key: jax.Array) -> jax.Array:
+    """Draws a block of tokens and then one of its tokens, which takes few random numbers."""
+    size = math.isqrt(len(weights))
+    blocks = jnp.pad(weights, (0, -len(weights) % size)).reshape(-1, size)
+    block_key, token_key = jax.random.split(key)
+    block = jax.random.categorical(block_key, jnp.log(blocks.sum(1)))
+    return block * size + jax.random.categorical(token_key, jnp.log(blocks[block]))

@@ -49,3 +49,30 @@ def paired_change(tallies: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
     """How each metric differs from `reference`, which tallies the same images in the same order."""
     points, intervals = _figures(_resampled(tallies) - _resampled(reference))
     return {"change": points, "change_intervals": intervals}
+
+
+def gap_at_equal_recall(tallies: np.ndarray, curve: Sequence[np.ndarray]) -> dict[str, Any]:
+    """How CHAIRi differs from a control's at the same recall, with the 95% interval.
+
+    Args:
+      tallies: The captions to judge, [images, 4, 2].
+      curve: The control's captions of the same images, at each of its settings. Its CHAIRi is
+        interpolated between them, afresh in each resampling of the images.
+
+    Returns:
+      `chair_i` and its `interval`. They are None where the control never loses so much recall.
+    """
+    columns = [METRICS.index("recall"), METRICS.index("chair_i")]
+    ours = _resampled(tallies)[:, columns]  # [1 + draws, 2]
+    theirs = np.stack([_resampled(point)[:, columns] for point in curve], 1)
+    gaps = np.array(
+        [
+            chair - np.interp(recall, *points[np.lexsort(points.T[::-1])].T, left=np.nan)
+            for (recall, chair), points in zip(ours, theirs, strict=True)
+        ]
+    )
+    bounds = percentile_interval(gaps[1:])
+    return {
+        "chair_i": float(gaps[0]) if np.isfinite(gaps[0]) else None,
+        "interval": None if bounds is None else bounds.tolist(),
+    }

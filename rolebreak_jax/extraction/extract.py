@@ -19,6 +19,7 @@ from rolebreak_jax.engine import batching, turns
 from rolebreak_jax.engine.channels import NARROW_CHANNELS, WIDE_CHANNELS
 from rolebreak_jax.engine.decoding import decode, decoded_length
 from rolebreak_jax.engine.forcing import force
+from rolebreak_jax.engine.sampling import GREEDY, Sampling
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.extraction import first_release, planning, units, work
 from rolebreak_jax.extraction.manifest import FIRST_LAYERS_VERSION, PLAIN_VERSION, Manifest
@@ -35,6 +36,7 @@ class Settings:
 
     scored_token: str = "last"
     max_new_tokens: int = 512
+    sampling: Sampling = GREEDY
     channels: Sequence[str] = ()  # Wide channels to store beside the narrow ones.
     batch_size: int | None = None  # Images on each device; by default, what fits.
 
@@ -117,6 +119,8 @@ class _Run:
             "scored_token": settings.scored_token,
         }
         generation = {"max_new_tokens": settings.max_new_tokens} if self._generates else {}
+        if self._generates and settings.sampling.temperature:  # A greedy store has no such entry.
+            recorded["sampling"] = dataclasses.asdict(settings.sampling)
         config = self._model.family.decoder_config
         recorded |= {} if config.has_head else {"output_layer": False}
         return Manifest(
@@ -235,6 +239,7 @@ class _Run:
                 settings.max_new_tokens,
                 channels,
                 settings.batch_size,
+                sampling=settings.sampling,
                 lengths=[self._most_tokens] * count,
             )
         else:

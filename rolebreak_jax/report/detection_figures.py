@@ -15,6 +15,7 @@ from rolebreak_jax.report import plots
 
 _MAIN: dict[str, Any] = {"color": plots.BLUE, "marker": "o"}
 _OTHER: dict[str, Any] = {"color": plots.ORANGE, "marker": "s", "linestyle": "--"}
+_PLAIN: dict[str, Any] = {"color": plots.GREY, "marker": "^", "linestyle": ":"}
 _FEW_ROWS = 10
 
 
@@ -63,10 +64,11 @@ def _curve(
     axes: Axes, origin: np.ndarray, points: list[dict[str, Any]], name: str, style: dict[str, Any]
 ) -> None:
     places = 100 * np.array([[point["recall"], point["chair_i"]] for point in points], float)
-    axes.plot(*np.vstack([origin, places]).T, label=name, **style)
+    axes.plot(*np.vstack([origin, *places]).T, label=name, **style)
     labels: dict[tuple[float, float], list[str]] = {}
     for point, (x, y) in zip(points, places, strict=True):
-        labels.setdefault((x, y), []).append(f"{100 * point['false_alarm_rate']:g}%")
+        if "false_alarm_rate" in point:
+            labels.setdefault((x, y), []).append(f"{100 * point['false_alarm_rate']:g}%")
         across, up = (point["change_intervals"][key] for key in ("recall", "chair_i"))
         if across and up:
             axes.hlines(y, *(origin[0] + 100 * np.array(across)), color=style["color"], alpha=0.25)
@@ -78,19 +80,21 @@ def _curve(
 
 @plots.styled()
 def write_trade_off(results: dict[str, Any], workdir: storage.PathLike) -> None:
-    """Writes guided.png. Bars are 95% intervals of the paired change from greedy decoding."""
-    figure, greedy = Figure((10, 4.6)), results["greedy"]
-    rolled, struck = figure.subplots(1, 2)
+    """Writes guided.png. Bars are 95% intervals of the paired change from the first captions."""
+    figure, greedy, remedies = Figure((12, 4.6)), results["greedy"], results["own_threshold"]
     origin = 100 * np.array([greedy["recall"], greedy["chair_i"]], float)
-    for signal, name, style in (("probe", "Probe", _MAIN), ("logprob", "Log-probability", _OTHER)):
-        points = results["rollback"][signal]
-        _curve(rolled, origin, points, name, style)
-        _curve(struck, origin, [point | point["struck_out"] for point in points], name, style)
-    for axes, title in ((rolled, "Rolled back"), (struck, "For reference: struck out")):
-        axes.plot(*origin, "k*", markersize=13, label="Greedy")
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
-        axes.set(title=title, xlabel="Object recall (%); labels are false-alarm rates")
-    rolled.set(ylabel="CHAIRi (%)")
-    plots.legend_below(rolled)
+    panels = figure.subplots(1, len(remedies), sharex=True, sharey=True)
+    for axes, remedy in zip(panels, remedies, strict=True):
+        _curve(axes, origin, results[remedy]["probe"], "Probe", _MAIN)
+        _curve(axes, origin, results[remedy]["logprob"], "Log-probability", _OTHER)
+        axes.plot(*origin, "k*", markersize=13, label="No remedy")
+        axes.set(title=remedy.capitalize(), xlabel="Object recall (%)")
+    # Ending early goes on to far lower recall than the remedies, which should fill the panels.
+    limits = panels[0].get_xlim()
+    for axes in panels:
+        _curve(axes, origin, results["early_ending"], "Ended early", _PLAIN)
+    panels[0].set(xlim=limits, ylabel="CHAIRi (%); labels are false-alarm rates")
+    panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], 0))
+    plots.legend_below(panels[0], 4)
     title = f"{results['model']['name']}: captions of {results['images']:,} held-out images"
     _save(figure, title, storage.as_path(workdir) / "guided.png")

@@ -43,6 +43,19 @@ def warnings(detection: "Detection") -> list[str]:
     return lines
 
 
+def repair_heading(repaired: "Detection") -> str:
+    """What comes before a repaired response, or in its place if there is none to show."""
+    if repaired.text == repaired.original:
+        return "Nothing was flagged, so the repair changed nothing."
+    return "After repair:" if repaired.text.strip() else "The repair left nothing of the response."
+
+
+def repair_warnings(repaired: "Detection") -> list[str]:
+    """The warnings about a repaired response that were not given for its original."""
+    given = warnings(repaired.before) if repaired.before else []
+    return [line for line in warnings(repaired) if line not in given]
+
+
 def remarks(detection: "Detection") -> list[str]:
     """What else a reader should know: what was passed over, and the probe's and model's limits."""
     lines = []

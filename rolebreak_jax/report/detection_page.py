@@ -1,7 +1,9 @@
 """One self-contained page that shows a detection, and the reasons for each score."""
 
 import base64
+import difflib
 import io
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +12,13 @@ from PIL import Image
 from rolebreak_jax import storage
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.method.probe import Explanation
-from rolebreak_jax.report.detection_notes import flagging_rule, remarks, warnings
+from rolebreak_jax.report.detection_notes import (
+    flagging_rule,
+    remarks,
+    repair_heading,
+    repair_warnings,
+    warnings,
+)
 from rolebreak_jax.report.pages import render
 from rolebreak_jax.report.reasons import logit_in_words, top_heads
 
@@ -34,6 +42,18 @@ def _why(span: ScoredSpan, explanation: Explanation, evidence: str) -> dict[str,
     }
 
 
+def _repair(repaired: Detection) -> dict[str, object]:
+    """The repaired response in pieces, each with whether it is new."""
+    old, new = (re.findall(r"\s*(?:\w+|\S)", t) for t in (repaired.original or "", repaired.text))
+    changes = difflib.SequenceMatcher(None, old, new, autojunk=False).get_opcodes()
+    pieces = [("".join(new[a:b]), kind != "equal") for kind, _, _, a, b in changes if a < b]
+    return {
+        "heading": repair_heading(repaired),
+        "pieces": pieces if old != new else [],
+        "warnings": repair_warnings(repaired),
+    }
+
+
 def write_detection_page(
     path: storage.PathLike,
     detection: Detection,
@@ -44,10 +64,12 @@ def write_detection_page(
 
     Args:
       path: The file to write.
-      detection: The verdict to show.
-      explanations: One for each of the detection's spans.
+      detection: The verdict to show. A repaired response is shown under its original.
+      explanations: One for each of the detection's spans or, after a repair, of the original's.
       evidence: The image or the passage that the model was given.
     """
+    repair = _repair(detection) if detection.before else None
+    detection = detection.before or detection
     spans, text = detection.spans, detection.text
     ends = [0, *(span.end for span in spans)]
     units = [
@@ -79,6 +101,7 @@ def write_detection_page(
         units=units,
         rest=text[ends[-1] :],
         headline=f"{flagged} of {len(spans)} flagged" if spans else "nothing scored",
+        repair=repair,
         truncated=detection.truncated,
         warnings=warnings(detection),
         remarks=remarks(detection),

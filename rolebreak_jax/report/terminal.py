@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.text import Text
 
-from rolebreak_jax.report.detection_notes import flagging_rule, remarks, warnings
+from rolebreak_jax.report.detection_notes import (
+    flagging_rule,
+    remarks,
+    repair_heading,
+    repair_warnings,
+    warnings,
+)
 
 if TYPE_CHECKING:
     from rolebreak_jax.detection.results import Detection, ScoredSpan
@@ -96,8 +102,17 @@ def show_span(text: str, span: "ScoredSpan", shown: int) -> int:
 def show_detection(detection: "Detection", shown: int = 0) -> None:
     """Prints the response with its flagged spans in double brackets, then every probability.
 
-    The first `shown` characters have been printed already, while the model was writing.
+    The first `shown` characters have been printed already, while the model was writing. A repaired
+    response comes after the one that it replaces.
     """
+    if before := detection.before:
+        show_detection(before)
+        say("\n", (repair_heading(detection), "bold"))
+        if detection.text != before.text and detection.text.strip():
+            say(detection.text)
+        for line in repair_warnings(detection):
+            say((line, "bold yellow"))
+        return
     for span in detection.spans:
         if span.start >= shown:
             shown = show_span(detection.text, span, shown)
