@@ -19,6 +19,7 @@ COMMANDS = {
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",
     "guide": "Measure how far each repair improves captions.",
+    "intervene": "Test whether pushing heads back to their role prevents hallucination.",
     "verify": "Compare our allocations with transformers' on a checkpoint.",
     "convert": "Assemble MiniGPT-4 from its released pieces.",
 }

@@ -12,6 +12,7 @@ from rolebreak_jax.models.nn import kernels
 from rolebreak_jax.models.nn.decoder_config import DecoderConfig
 from rolebreak_jax.models.nn.layers import Linear, RMSNorm
 from rolebreak_jax.models.nn.precision import pack
+from rolebreak_jax.models.nn.push import Push
 from rolebreak_jax.models.nn.rotary import rotate
 from rolebreak_jax.models.nn.sequence import Context
 from rolebreak_jax.models.nn.statistics import AttentionStatistics, measure
@@ -27,6 +28,8 @@ class KeyValues:
 
 class Attention(nnx.Module):
     """Grouped-query attention, with Qwen's per-head norms and output gate as options."""
+
+    push: Push | None = None  # An intervention. Only `engine.variants.pushed` sets it.
 
     def __init__(self, config: DecoderConfig):
         linear = functools.partial(Linear, bias=config.attention_bias)
@@ -75,6 +78,12 @@ class Attention(nnx.Module):
         weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
         if context.is_causal:
             outputs = kernels.attend_causally(queries, all_keys, all_values)
+        elif self.push is not None and not context.is_prefill:
+            seen = context.visible(jnp.arange(x.shape[1])[None])
+            pushed = self.push.apply(
+                kernels.attention_weights(queries, all_keys, seen), context.sources
+            )
+            weights, outputs = at_rows(pushed), kernels.mix_values(pushed, all_values)
         elif context.rows is None and context.channels:
             outputs = kernels.mix_values(weights, all_values)
         else:
