@@ -50,7 +50,9 @@ def draw(
 
     def again(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         attempt, token = state[0] + 1, state[1]
-        return attempt, _by_weight(_above(weights, weights[token]), jax.random.fold_in(key, attempt))
+        return attempt, _by_weight(
+            _above(weights, weights[token]), jax.random.fold_in(key, attempt)
+        )
 
     first = jnp.int32(0), _by_weight(weights, jax.random.fold_in(key, 0))
     _, drawn = jax.lax.while_loop(is_too_rare, again, first)

@@ -14,6 +14,7 @@ import rolebreak_jax as rb
 from rolebreak_jax import demo
 from rolebreak_jax.demo.datasets import write_datasets
 from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
+from rolebreak_jax.experiments.intervention import shares_of
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows, train
 from tests.experiments.synthetic import make_store
@@ -161,3 +162,34 @@ def test_caption_scores_worked_out():
     assert scores["intervals"]["chair_i"] == pytest.approx([2 / 3, 2 / 3])
     assert paired_change(tallies, tallies)["change_intervals"]["chair_s"] == [0, 0]
     assert caption_scores(tallies[1:2])["chair_i"] is None
+
+
+def test_intervene_reports_the_captions_that_it_wrote(run, command):
+    flags = f"--model={MODEL}", f"--workdir={run.workdir}", f"--images={run.images}"
+    flags += "--head_fractions=0.25", "--strengths=1", "--draws=1", "--batch_size=8"
+    status, out, errors = command("intervene", *flags, "--tuning_images=8", "--test_images=16")
+    assert status == 0, errors
+    assert "top - random" in out
+    results = json.loads((run.workdir / "intervention.json").read_text())
+    names, stored = results["images"], {r.image_id: r for r in run.features.responses.values()}
+    assert set(names["test"]) <= set(held_out_images(run.features)) - set(names["tuning"])
+    captions, test = results["captions"]["test"], results["test"]
+    assert captions["greedy"] == [stored[name].text for name in names["test"]]
+
+    norms = np.sqrt((np.asarray(run.probe.weights) ** 2).sum(-1))
+    assert len(test["heads"]) == norms.size // 4
+    assert min(norms[layer, head] for layer, head in test["heads"]) >= np.quantile(norms, 0.75)
+    pushed = captions[f"top, {norms.size // 4} at 1.0"]
+    assert pushed != captions["greedy"]
+    right = [
+        mention.category in stored[name].objects
+        for name, text in zip(names["test"], pushed, strict=True)
+        for mention in rb.find_mentions(text)
+    ]
+    assert test["pushes"]["top"]["chair_i"] == pytest.approx(1 - np.mean(right))
+    assert "at most 1" in command("intervene", *flags, "--strengths=2")[2]
+
+
+def test_the_roles_shares_invert_the_balances():
+    shares = np.random.default_rng(0).dirichlet(np.ones(4), 5)
+    np.testing.assert_allclose(shares_of(np.asarray(rb.ilr(shares, 0))), shares, atol=1e-5)

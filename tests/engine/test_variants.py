@@ -56,7 +56,7 @@ def test_a_forced_response_is_pushed_as_a_generated_one(model):
 
 
 def test_the_push_by_hand():
-    # The keys: padding, two image tokens, the user's text, and the response. There is no system text.
+    # The keys are padding, two image tokens, user text and the response. None is system text.
     sources, weights = np.array([[-1, 1, 1, 2, 3]]), np.array([0, 0.1, 0.3, 0.4, 0.2], np.float32)
     push = Push(np.tile([0.4, 0.1, 0.1, 0.4], (4, 1)), np.array([0, 0.5, 1, -1]))
     found = push.apply(np.tile(weights, (1, 4, 2, 1)), sources)[0]

@@ -1,0 +1,131 @@
+"""Dropping and resampling flagged mentions, and sampled responses, on the demo's model."""
+
+import html
+import json
+import re
+
+import numpy as np
+import pytest
+
+import rolebreak_jax as rb
+from rolebreak_jax.detection import resampling
+from rolebreak_jax.experiments.caption_scores import gap_at_equal_recall
+from tests.detection.test_live import PROMPT, image, response_ids
+
+# At this threshold the demo's probe flags about one mention in four.
+OPTIONS = {"max_new_tokens": 80, "threshold": 0.03}
+
+
+@pytest.fixture(scope="module")
+def detect(scenes):
+    probe = rb.load_probe(scenes.root / "coco/probe")
+
+    def run(number, *response, **options):
+        arguments = scenes.model, probe, image(scenes, number), PROMPT, *response
+        return rb.detect(*arguments, **OPTIONS | options)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def flagged(detect):
+    """The plain detections of a few scenes that have a flag, by the scene's number."""
+    found = {number: detect(number) for number in range(1, 13)}
+    found = {n: plain for n, plain in found.items() if any(span.flagged for span in plain.spans)}
+    assert len(found) >= 3
+    return dict(list(found.items())[:4])
+
+
+def test_drop_leaves_only_unflagged_mentions_at_their_new_offsets(detect, flagged):
+    for number, plain in flagged.items():
+        repaired = detect(number, repair="drop")
+        assert (repaired.original, repaired.before.spans) == (plain.text, plain.spans)
+        kept = {(span.category, span.probability) for span in plain.spans if not span.flagged}
+        assert {(span.category, span.probability) for span in repaired.spans} <= kept
+        assert [(m.start, m.end) for m in rb.find_mentions(repaired.text)] == [
+            (span.start, span.end) for span in repaired.spans
+        ]
+        assert detect(number, plain.text, repair="drop").text == repaired.text
+
+
+def test_a_resampled_caption_has_the_scores_that_reading_it_afresh_gives(
+    detect, flagged, monkeypatch
+):
+    # The demo's model is so sure of its words that it would draw the same ones again.
+    for name, value in {"_TEMPERATURE": 2.5, "_TOP_P": 0.99, "_VOTES": 1}.items():
+        monkeypatch.setattr(resampling, name, value)
+    rewritten = 0
+    for number, plain in flagged.items():
+        repaired = detect(number, repair="resample")
+        assert repaired.original == plain.text != repaired.text
+        assert not any(span.flagged for span in repaired.spans)
+        afresh = [s for s in detect(number, response_ids(repaired)).spans if not s.flagged]
+        for span in repaired.spans:
+            same = [other.probability for other in afresh if other.category == span.category]
+            assert np.isclose(same, span.probability, atol=1e-3).any()
+        rewritten += response_ids(repaired) != response_ids(plain)
+    assert rewritten
+
+
+@pytest.mark.parametrize("repair", ["drop", "resample"])
+def test_without_a_flag_a_repair_changes_nothing(detect, repair):
+    plain, repaired = detect(1, threshold=1), detect(1, threshold=1, repair=repair)
+    assert repaired.text == repaired.original == plain.text
+    assert plain.original is None
+    assert "original" not in plain.to_json()
+
+
+def test_a_batch_repairs_as_single_calls_do(detect, flagged, scenes, command, tmp_path):
+    lines = [json.dumps({"image": image(scenes, n), "prompt": PROMPT}) for n in flagged]
+    (tmp_path / "rows.jsonl").write_text("\n".join(lines))
+    flags = f"--model={scenes.folder}", f"--probe={scenes.root}/coco/probe", "--repair=resample"
+    flags += tuple(f"--{name}={value}" for name, value in OPTIONS.items())
+    status, out, errors = command(
+        "detect", *flags, f"--input={tmp_path}/rows.jsonl", "--batch_size=8"
+    )
+    assert status == 0, errors
+    assert f"Changed by the repair: {len(flagged)}." in errors
+    rows = [json.loads(line) for line in out.splitlines()]
+    assert [row["original"] for row in rows] == [plain.text for plain in flagged.values()]
+    assert [row["text"] for row in rows] == [detect(n, repair="resample").text for n in flagged]
+
+    row = next(row for row in rows if row["text"])
+    _, out, _ = command("detect", *flags, f"--image={row['image']}", f"--html={tmp_path}/page.html")
+    assert out.endswith(f"After repair:\n{row['text']}\n")
+    page = (tmp_path / "page.html").read_text()
+    for name, text in (("response", row["original"]), ("repaired", row["text"])):
+        inner = re.search(f'<p id="{name}".*?>(.*?)</p>', page, re.DOTALL)[1]
+        assert html.unescape(re.sub("<.*?>", "", inner, flags=re.DOTALL)) == text
+
+
+def test_detect_samples_as_generate_does(detect, scenes):
+    sampling = {"temperature": 4.0, "top_p": 0.99, "seed": 3}  # The demo's model is very sure.
+    written = rb.generate(scenes.model, image(scenes, 1), PROMPT, 80, **sampling)
+    assert detect(1, **sampling).text == written.text != detect(1).text
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "message"),
+    [
+        ((), {"repair": "mend"}, "drop or resample"),
+        ((), {"repair": "drop", "retries": 1}, "not both"),
+        ((), {"repair": "drop", "unit": "answer"}, "Yes or No"),
+        ((), {"top_p": 0.9}, "temperature above 0"),
+        (("A dog.",), {"repair": "resample"}, "use drop"),
+        (("A dog.",), {"temperature": 1}, "not a given one"),
+    ],
+)
+def test_an_option_that_cannot_apply_is_refused(detect, response, options, message):
+    with pytest.raises(rb.RoleBreakError, match=message):
+        detect(1, *response, **options)
+
+
+def test_the_gap_at_equal_recall_worked_out():
+    def tallies(wrong, found):
+        return np.array([[[0, 1], [wrong, 10], [found, 10], [1, 1]]] * 5)
+
+    # The control falls from a CHAIRi of 40% at a recall of 80%, to 20% at 40%. At 70% it has 35%.
+    curve = [tallies(4, 8), tallies(2, 4)]
+    gap = gap_at_equal_recall(tallies(1, 7), curve)
+    assert [gap["chair_i"], *gap["interval"]] == pytest.approx([-0.25] * 3)
+    assert gap_at_equal_recall(tallies(1, 3), curve) == {"chair_i": None, "interval": None}
