@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import re
+import signal
 import sys
 import traceback
 from collections.abc import Callable, Sequence
@@ -87,6 +88,8 @@ def run(
             except BrokenPipeError:
                 # The reader, such as `head`, has had enough.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                if jax.distributed.is_initialized():  # The others would wait for this host.
+                    _fail("Its output was closed. Finished work is kept.", 128 + signal.SIGPIPE)
             except Exception as error:
                 if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                     advice = "Lower --batch_size, or raise --model_parallelism."
