@@ -9,13 +9,16 @@ import numpy as np
 from absl import app, flags
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import StandardScaler
 
 import rolebreak_jax as rb
 from benchmarks.common import clock, peak_bytes, report
 from rolebreak_jax.analysis.analyze import analyze
-from rolebreak_jax.experiments.method import Dataset
-from rolebreak_jax.experiments.splits import cross_validation_splits
+from rolebreak_jax.experiments import wide_linear
+from rolebreak_jax.experiments.learners import Linear
+from rolebreak_jax.experiments.method import Dataset, Method, score_splits
+from rolebreak_jax.experiments.splits import cross_validation_splits, holdout_splits
 from rolebreak_jax.experiments.sweeps import sweep
 from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.extraction.rows import Rows
@@ -25,7 +28,9 @@ from rolebreak_jax.method.logistic import fit_logistic
 IMAGES = flags.DEFINE_integer("images", 500, "Each has 36 rows, as in POPE.")
 LAYERS = flags.DEFINE_integer("layers", 32, "The model's depth.")
 HEADS = flags.DEFINE_integer("heads", 32, "Heads in each layer.")
-PARTS = flags.DEFINE_list("parts", ["analysis", "solver"], "Which to measure.")
+PARTS = flags.DEFINE_list("parts", ["analysis", "solver"], "Also wide: the head outputs' probe.")
+HEAD_WIDTH = flags.DEFINE_integer("head_width", 128, "For wide: the values in a head's output.")
+WHOLE = flags.DEFINE_bool("whole", False, "For wide: hold the rows whole, to compare.")
 PEER_FITS = flags.DEFINE_integer(
     "peer_fits", 25, "How many of the 25 fits scikit-learn does; its time is scaled up to all."
 )
@@ -74,6 +79,7 @@ def write_store(workdir: str) -> None:
     loadings = rng.standard_normal((FACTORS, roles.size), np.float32)
     loadings *= 0.6 * strengths / np.linalg.norm(strengths)
     shards = np.split(np.arange(IMAGES.value), range(IMAGES_A_SHARD, IMAGES.value, IMAGES_A_SHARD))
+    wide = [*shape[:2], HEAD_WIDTH.value]
     manifest = Manifest(
         model={"name": "synthetic", "family": "llava", "layers": shape[0], "heads": shape[1]},
         prompt={},
@@ -81,12 +87,26 @@ def write_store(workdir: str) -> None:
         unit="answer",
         settings={},
         inputs="synthetic",
-        channels={},
+        channels={"head_outputs": wide} if "wide" in PARTS.value else {},
         shards=len(shards),
     )
     store = Store.create(workdir, manifest)
     for index, images in enumerate(shards):
-        store.write_shard(index, shard_rows(images, loadings, roles), {})
+        rows = shard_rows(images, loadings, roles)
+        store.write_shard(
+            index, rows, {name: head_outputs(rows, rng) for name in manifest.channels}
+        )
+
+
+def head_outputs(rows: Rows, rng: np.random.Generator) -> np.ndarray:
+    """Each head's shares times a fixed value vector for each source, plus noise."""
+    shape = (*rows.allocations.shape[1:], HEAD_WIDTH.value)
+    values = np.random.default_rng(0).standard_normal(shape, np.float32)
+    outputs = np.empty((len(rows.ids), *shape[:2], shape[-1]), np.float16)
+    for output, shares in zip(outputs, rows.allocations, strict=True):
+        noise = rng.random(output.shape, np.float32) - 0.5
+        output[:] = (shares[..., None, :] @ values)[..., 0, :] + noise
+    return outputs
 
 
 def measure_analysis(workdir: str) -> None:
@@ -102,6 +122,23 @@ def measure_analysis(workdir: str) -> None:
         probes=len(results["probes"]),
         converged=all(probe["converged"] for probe in results["probes"].values()),
         detector_auroc=results["probes"]["holdout/ilr/full"]["auroc"],
+    )
+
+
+def measure_wide(workdir: str) -> None:
+    """One holdout of one subset, on the head outputs. Run it alone, for its own peak memory."""
+    if WHOLE.value:
+        wide_linear.reads_in_pieces = lambda rows, width: False
+    features = rb.load_features(workdir)
+    split = holdout_splits(features, [42])[0]
+    method = Method("V5", lambda f: f.channel("head_outputs"), Linear())
+    (scored,) = score_splits(method, features, [split])
+    report(
+        part="wide",
+        matrix=[len(split.train) + len(split.test), scored.features],
+        peak_gb=peak_bytes() / 1e9,
+        converged=scored.converged,
+        auroc=float(roc_auc_score(features.labels[split.test], scored.scores)),
     )
 
 
@@ -163,7 +200,7 @@ def measure_solver(workdir: str) -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    parts = {"analysis": measure_analysis, "solver": measure_solver}
+    parts = {"analysis": measure_analysis, "solver": measure_solver, "wide": measure_wide}
     if unknown := set(PARTS.value) - set(parts):
         raise app.UsageError(f"--parts takes {', '.join(parts)}, not {', '.join(unknown)}.")
     with tempfile.TemporaryDirectory() as temporary:

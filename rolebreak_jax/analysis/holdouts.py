@@ -4,10 +4,9 @@ import math
 import os
 
 from rolebreak_jax.analysis.study import Section, Study, Variant
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.experiments.method import Method
-
-# Bytes of memory for each input value: the rows in float32, their centred copy, and room to work.
-_BYTES_A_VALUE = 12
+from rolebreak_jax.experiments.wide_linear import probe_bytes
 
 
 def measure_on_holdouts(
@@ -24,7 +23,8 @@ def _too_large(study: Study, method: Method) -> str | None:
     """Says why a probe would not fit in memory, as running out would kill the process silently."""
     shapes = study.features.manifest.channels
     width = sum(math.prod(shapes[name]) for name in method.channels if name in shapes)
-    needed = _BYTES_A_VALUE * width * max(len(s.train) + len(s.test) for s in study.holdouts)
+    rows = max(len(split.train) + len(split.test) for split in study.holdouts)
+    needed = probe_bytes(rows, width, on_disk=any(n in WIDE_CHANNELS for n in method.channels))
     if needed <= (memory := _host_memory()):
         return None
     return (

@@ -9,9 +9,11 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import OneHotEncoder
 
+from rolebreak_jax.experiments import wide_linear
 from rolebreak_jax.experiments.method import Dataset, Learner, Scored
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.sweeps import in_groups, read_widened, sweep
+from rolebreak_jax.extraction.wide import WideChannel
 from rolebreak_jax.method.buckets import bucket_rows
 from rolebreak_jax.method.logistic import fit_logistic
 from rolebreak_jax.method.probe import STATISTICS, Probe, fit_probe, logits
@@ -67,12 +69,20 @@ class Linear:
     C: float = 1.0
 
     def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        rows = max(len(split.train) + len(split.test) for split in splits)
+        if isinstance(data.inputs, WideChannel) and wide_linear.reads_in_pieces(rows, data.width):
+            used = np.concatenate([part for split in splits for part in (split.train, split.test)])
+            wide_linear.check_rows(data, np.unique(used))
+            for split in splits:
+                scores, done = wide_linear.fit_and_score(data.inputs, data.labels, split, self.C)
+                yield _linear_outcome(scores, data.width, done)
+            return
         for split, fit in zip(splits, sweep(fit_logistic, data, splits, self.C), strict=True):
             scores = (read_widened(data, split.test) - fit.mean) @ fit.weights + fit.bias
             yield _linear_outcome(scores.astype(float), data.width, fit.converged)
 
 
-def _linear_outcome(scores: np.ndarray, width: int, converged: np.ndarray) -> Scored:
+def _linear_outcome(scores: np.ndarray, width: int, converged: np.ndarray | bool) -> Scored:
     return Scored(scores=scores, features=width, parameters=width + 1, converged=bool(converged))
 
 

@@ -56,16 +56,23 @@ class WideFile:
     shape: tuple[int, ...]  # [N, ...]
     checksums: list[int] | None  # Shards from the first release have none.
 
-    def read_into(self, rows: Sequence[int], targets: Sequence[np.ndarray]) -> None:
-        """Reads each of the rows into its target, a flat float16 array, and checks it."""
+    def read_into(
+        self, rows: Sequence[int], targets: Sequence[np.ndarray], column: int = 0
+    ) -> None:
+        """Fills each target, a flat float16 array, with a row's values from `column` on.
+
+        A row that is read whole is checked against its checksum.
+        """
+        width = math.prod(self.shape[1:])
         try:
             with self.path.open("rb") as file:
                 start = self._skip_header(file)
                 for row, target in zip(rows, targets, strict=True):
-                    file.seek(start + row * target.nbytes)
+                    file.seek(start + (row * width + column) * DTYPE.itemsize)
                     if file.readinto(target.view(np.uint8).data) < target.nbytes:
                         raise ValueError("it is cut short")
-                    if self.checksums and zlib.crc32(target.data) != self.checksums[row]:
+                    checksums = self.checksums if target.size == width else None
+                    if checksums and zlib.crc32(target.data) != checksums[row]:
                         raise ValueError(f"row {row} does not match its checksum")
         except _READ_ERRORS as error:
             raise DamagedShardError(self.shard_path, f"{self.path}: {reason(error)}") from error
@@ -95,15 +102,17 @@ class _LocalCopy:
         self._disk = tempfile.TemporaryFile()  # noqa: SIM115  It lives as long as this object.
         weakref.finalize(self, self._disk.close)
 
-    def read_into(self, owner: int, rows: Sequence[int], targets: Sequence[np.ndarray]) -> None:
+    def read_into(
+        self, owner: int, rows: Sequence[int], targets: Sequence[np.ndarray], column: int
+    ) -> None:
         """Like `WideFile.read_into`, for the file with the number `owner`."""
-        file, size = self._files[owner], targets[0].nbytes
-        start = int(self._starts[owner]) * size
+        file = self._files[owner]
+        start, width = int(self._starts[owner]), math.prod(file.shape[1:])
         if owner not in self._fetched:
-            values = np.empty((file.shape[0], targets[0].size), DTYPE)
+            values = np.empty((file.shape[0], width), DTYPE)
             file.read_into(range(len(values)), list(values))
             try:
-                self._disk.seek(start)
+                self._disk.seek(start * width * DTYPE.itemsize)
                 self._disk.write(values.data)
                 self._disk.flush()
             except OSError as error:
@@ -113,7 +122,8 @@ class _LocalCopy:
                 ) from error
             self._fetched.add(owner)
         for row, target in zip(rows, targets, strict=True):
-            os.preadv(self._disk.fileno(), [target.view(np.uint8).data], start + row * size)
+            place = ((start + row) * width + column) * DTYPE.itemsize
+            os.preadv(self._disk.fileno(), [target.view(np.uint8).data], place)
 
 
 def _has_room(files: Sequence[WideFile]) -> bool:
@@ -138,6 +148,7 @@ class WideChannel:
         self._files, self._rows = files, rows
         self._starts = np.cumsum([0, *(file.shape[0] for file in files)])
         self.shape = (len(rows), *files[0].shape[1:])
+        self.width = math.prod(self.shape[1:])
         copied = storage.is_remote(files[0].path) and _has_room(files)
         self._copy = _LocalCopy(files, self._starts) if copied else None
 
@@ -145,16 +156,21 @@ class WideChannel:
         return self.shape[0]
 
     def __getitem__(self, index: np.ndarray | slice | int) -> np.ndarray:
-        chosen = self._rows[index]
-        rows = np.ravel(chosen)
-        values = np.empty((len(rows), math.prod(self.shape[1:])), self.dtype)
+        return self.columns(index, 0, self.width).reshape(
+            *np.shape(self._rows[index]), *self.shape[1:]
+        )
+
+    def columns(self, index: np.ndarray | slice | int, start: int, stop: int) -> np.ndarray:
+        """Reads a part [rows, stop - start] of flattened rows. Only whole rows are checked."""
+        rows = np.ravel(self._rows[index])
+        values = np.empty((len(rows), stop - start), self.dtype)
         owners = np.searchsorted(self._starts, rows, side="right") - 1
         for owner in np.unique(owners):
             slots = np.flatnonzero(owners == owner)
             own_rows = (rows[slots] - self._starts[owner]).tolist()
             targets = [values[slot] for slot in slots]
             if self._copy is None:
-                self._files[owner].read_into(own_rows, targets)
+                self._files[owner].read_into(own_rows, targets, start)
             else:
-                self._copy.read_into(owner, own_rows, targets)
-        return values.reshape(*np.shape(chosen), *self.shape[1:])
+                self._copy.read_into(owner, own_rows, targets, start)
+        return values

@@ -315,6 +315,8 @@ def test_small_reads_fetch_each_remote_file_once(workdir, bucket, monkeypatch, c
     )
     with mock.patch.object(bucket, "_open", wraps=bucket._open) as opened:
         for rows in np.random.default_rng(0).integers(0, len(local), (20, 8)):
+            part = local[rows].reshape(8, -1)[:, 5:9]
+            np.testing.assert_array_equal(remote.columns(rows, 5, 9), part)
             np.testing.assert_array_equal(remote[rows], local[rows])
     assert (opened.call_count == len(shards(workdir))) == room
     assert ("Set TMPDIR" in caplog.text) != room
