@@ -9,6 +9,7 @@ COMMANDS = {
     "demo": "Run the whole pipeline on the small demo model, offline.",
     "download": "Fetch a benchmark's annotations and the images that it needs.",
     "label": "Label a folder of photographs with an object detector.",
+    "doctor": "Check a new machine or pod, and whether a model fits.",
     "check": "Validate a benchmark's files without loading a model.",
     "extract": "Run a model over a benchmark and store its allocations.",
     "train": "Fit a probe to stored allocations.",

@@ -6,6 +6,7 @@ each other at a few barriers. When one host stops early, it tells the others to 
 
 import atexit
 import contextlib
+import functools
 import itertools
 import json
 import math
@@ -120,12 +121,26 @@ def owns(shard: int) -> bool:
     return shard % jax.process_count() == jax.process_index()
 
 
-def wait_for_all(awaited: str = "the other hosts to finish their shares") -> None:
+def wait_for_all(
+    awaited: str = "the other hosts to finish their shares", quiet_seconds: float = 1
+) -> None:
     """Returns when every host has made this call. It does nothing on a host that runs alone."""
     if (client := global_state.client) is not None:
         # Unlike a collective on the devices, this barrier can wait for as long as we like.
         key = f"rolebreak-{next(_barriers)}"
-        _wait(lambda: client.wait_at_barrier(key, _PATIENCE_SECONDS * 1000), f"{awaited}.")
+        barrier = functools.partial(client.wait_at_barrier, key, _PATIENCE_SECONDS * 1000)
+        _wait(barrier, f"{awaited}.", quiet_seconds=quiet_seconds)
+
+
+def gather(value: Any) -> list[Any]:
+    """Returns the small JSON value that each host gave to this call, in the hosts' order."""
+    if (client := global_state.client) is None:
+        return [value]
+    key = f"rolebreak/gathered/{next(_barriers)}"
+    client.key_value_set(f"{key}/{jax.process_index()}", json.dumps(value))
+    wait_for_all("the other hosts to get as far", quiet_seconds=30)
+    found = dict(client.key_value_dir_get(f"{key}/"))
+    return [json.loads(found[f"{key}/{host}"]) for host in range(jax.process_count())]
 
 
 def announce_stop(status: int, message: str) -> None:
@@ -171,7 +186,9 @@ def _watch_for_stops() -> None:
     atexit.register(_leaving.set)
 
 
-def _wait(call: Callable[[], object], awaited: str, limit: float = math.inf) -> None:
+def _wait(
+    call: Callable[[], object], awaited: str, limit: float = math.inf, quiet_seconds: float = 1
+) -> None:
     """Makes a blocking call into JAX, and says what is awaited if it takes more than a moment.
 
     The call runs in a thread of its own, so that this one can still act on signals.
@@ -185,7 +202,7 @@ def _wait(call: Callable[[], object], awaited: str, limit: float = math.inf) -> 
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    start, next_note = time.monotonic(), 1.0
+    start, next_note = time.monotonic(), quiet_seconds
     while not futures.wait([outcome], _POLL_SECONDS).done:
         if (waited := time.monotonic() - start) > next_note:
             progress.note(f"Waiting for {awaited}")

@@ -22,7 +22,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 pytest_plugins = ["tests.quick"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-_SMALL_MODELS = ("models", "engine", "extraction", "training")
+_SMALL_MODELS = ("models", "doctor", "engine", "extraction", "training")
 
 
 @pytest.fixture(scope="session", autouse=True)

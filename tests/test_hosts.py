@@ -1,6 +1,7 @@
 """The ways in which a run on a pod can die, each on two processes that meet on loopback."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -96,3 +97,30 @@ def test_a_missing_host_is_awaited_aloud_and_then_given_up(start, number):
     (errors,) = expect(1, start("", number, JOIN_SECONDS="2"))
     awaited = f"all 2 hosts to join at {start.address}. Run this command on every host"
     assert errors.index(f"Waiting for {awaited}") < errors.index(f"2 s in vain for {awaited}")
+
+
+def test_a_host_whose_output_is_closed_stops_the_others(start):
+    _, other = expect(141, start("raise BrokenPipeError"), start(""))
+    assert "Host 0 has stopped: Its output was closed." in other
+
+
+DOCTOR = """
+from rolebreak_jax.configs.default import get_config
+from rolebreak_jax.doctor.checks import examine
+config = get_config()
+for config.workdir in ("shared", f"own{jax.process_index()}"):
+    for found in examine(config, families=()):
+        print(found.check, found.passed, found.hosts, found.text)
+"""
+
+
+def test_doctor_finds_a_workdir_that_the_hosts_do_not_share(start, tmp_path):
+    hosts = start(DOCTOR), start(DOCTOR, JAX_NUM_CPU_DEVICES="2")
+    (first, errors), (second, _) = (host.communicate(timeout=180) for host in hosts)
+    first, second = (out[out.find("devices") :] for out in (first, second))
+    assert first == second, errors
+    assert re.search(r"devices True \(1,\) \S+ has 2 x cpu", first)
+    assert "workdir True (0, 1) What every host wrote there was read back." in first
+    assert "workdir False (0,) own0 lacks what was written by host 1." in first
+    assert "workdir False (1,) own1 lacks what was written by host 0." in first
+    assert not list(tmp_path.rglob("*.npy"))

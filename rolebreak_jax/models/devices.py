@@ -53,6 +53,14 @@ class Devices:
     def on_cpu(self) -> bool:
         return self.all[0].platform == "cpu"
 
+    def check_divides(self, key_heads: int) -> None:
+        """Refuses a model whose key heads a group's devices cannot share equally."""
+        if key_heads % self.slices:
+            raise RoleBreakError(
+                f"--model_parallelism={self.slices} must divide the model's number of key heads, "
+                f"which is {key_heads}."
+            )
+
     def sharding(self, path: str, shape: tuple[int, ...]) -> NamedSharding:
         axis = sliced_axis(path, shape, self.slices)
         return NamedSharding(

@@ -144,11 +144,7 @@ class Model:
             self.family.keep_first(layers, generates)
         if unroll:
             self.family.unroll()
-        if (key_heads := self.family.decoder_config.key_heads) % model_parallelism:
-            raise RoleBreakError(
-                f"--model_parallelism={model_parallelism} must divide the model's number of key "
-                f"heads, which is {key_heads}."
-            )
+        self.devices.check_divides(self.family.decoder_config.key_heads)
         # Feature stores and probes record this, and refuse a model whose prompt identity differs.
         self.prompt_identity = {
             "template": self.family.prompt_format.describe(),
