@@ -68,14 +68,17 @@ def _chat_prompt(
     if not template:
         return None
     template = template["default"] if isinstance(template, dict) else template
+    # A processor warns of any option that its template does not read.
+    options = {
+        name: value
+        for name, value in chat.TEMPLATE_OPTIONS.items()
+        if name in template or name in ("tokenize", "add_generation_prompt")
+    }
     apply = functools.partial(
-        writer.apply_chat_template,
-        chat_template=template.removeprefix("\ufeff"),
-        **chat.TEMPLATE_OPTIONS,
+        writer.apply_chat_template, chat_template=template.removeprefix("\ufeff"), **options
     )
-    return chat.renderer(apply, tokenizer, not family.reads_text, family.folder)(
-        system, user
-    ), encode
+    render = chat.renderer(apply, tokenizer, not family.reads_text, family.folder)
+    return render(system, user), encode
 
 
 def _plain_prompt(family: Family, image: Image.Image | str, question: str) -> tuple[str, Encode]:

@@ -12,11 +12,20 @@ from PIL import Image
 import rolebreak_jax as rb
 from rolebreak_jax.configs import paper
 from rolebreak_jax.doctor.later_configs import GEMMA_WINDOW, TOWER
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.channels import WIDE_CHANNELS
+from rolebreak_jax.engine.forcing import force
+from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.tracing import make_request
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.extraction.units import token_range
+from rolebreak_jax.method import Probe
+from rolebreak_jax.method.role import Role
 from rolebreak_jax.models.families import family as family_module
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn import decoder_config
 from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.verification import verify
 from tests.models.checkpoints import picture, write_checkpoint
 from tests.models.later_families import LATER
 from tests.models.parity import (
@@ -40,6 +49,35 @@ def check_one(model, image, question="Describe.", response="A cat."):
 def test_parity_on_wide_tall_and_tiny_images(model, name):
     check_forced(model(name), evidence_for(name), ANSWERS)
     check_generated(model(name), evidence_for(name))
+
+
+@pytest.mark.parametrize("name", ["qwen2_5_vl", "llava_next", "internvl", "gemma3", "idefics3"])
+def test_verify_live_detection_and_the_baselines_channels(model, name):
+    port = model(name)
+    shape = port.identity["layers"], port.identity["heads"], 3
+    role = Role(np.zeros(shape, np.float32), np.ones(shape, np.float32))
+    weights = np.random.default_rng(0).normal(0, 0.02, shape).astype(np.float32)
+    probe = Probe(role=role, weights=weights, bias=np.float32(0))
+    # A random model may write no word at all, and so no sentence to score.
+    for image in (picture(seed, 130, 60) for seed in range(20)):
+        live = rb.stream(port, probe, image, "Describe.", max_new_tokens=9, unit="sentence")
+        if spans := list(live):
+            break
+        assert not any(map(str.isalpha, live.text))
+    verdict, trace = verify(port, image, "Describe.", max_new_tokens=9), live.result().trace
+    assert verdict.passed
+    assert spans and live.text == verdict.text
+    for span in spans:
+        shares = trace.allocations[token_range(trace.offsets, span.start, span.end)[-1]]
+        np.testing.assert_allclose(span.probability, rb.predict(probe, shares[None]), atol=1e-5)
+
+    evidence, asked = make_request(port, image, "Describe.")
+    turn = turns.answer(port.family, asked, "A cat.")
+    ((_, trace),) = force(port, pack(port.family, evidence, [turn]), WIDE_CHANNELS)
+    maps = Reference(port.family).forward(image, "Describe.", trace.token_ids).attentions
+    last = np.stack([layer[0, :, -1] for layer in maps])
+    in_cell = turn.tokens().cells[:, None] == np.arange(port.family.cell_count)
+    np.testing.assert_allclose(trace._readings["image_attention"][-1], last @ in_cell, atol=5e-4)
 
 
 def in_order(evidence):

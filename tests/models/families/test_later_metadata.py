@@ -1,6 +1,7 @@
 """The later families at full size, from their real configs, tokenizers and weight indexes."""
 
 import functools
+import itertools
 import json
 import math
 import shutil
@@ -110,6 +111,34 @@ def test_ids_equal_those_of_transformers_processor(real, name):
         assert turn.tokens().ids.tolist() == prompt_ids(family, image, question, "Yes")
 
 
+# Published ids, which do not depend on how we load a tokenizer. The image token stands once.
+BEGINNINGS = {
+    "qwen2_5_vl": [151644, 8948, 198, 2610, 525, 264, 10950, 17847, 13, 151645],
+    "llava_next": [1, 3148, 1001, 29901, 29871, 32000, 13, 5618],
+    "llava_next_mistral": [1, 733, 16289, 28793, 28705, 32000, 28705, 13],
+    "internvl": [151644, 872, 198, 151665, 151667, 151666, 198],
+    "idefics3": [1, 11126, 42, 49189, 49153, 49190, 49189, 49154],
+}
+
+
+@pytest.mark.parametrize("name", PROMPTS)
+def test_a_prompt_begins_as_published_and_a_users_control_tokens_stay_text(real, name):
+    family = real(name)
+    evidence = family.prepare(picture(0, 640, 60))
+    ids = family.encode_prompt("What", evidence).ids
+    short = [int(i) for i, _ in itertools.groupby(ids)]
+    if name == "gemma3":  # Its words' ids are made up. 109 and 108 are three and two line breaks.
+        assert ids[:2].tolist() == [2, 105]
+        assert short[short.index(255999) - 1 :][:5] == [109, 255999, 262144, 256000, 108]
+    else:
+        assert short[: len(BEGINNINGS[name])] == BEGINNINGS[name]
+    added = family.original_tokenizer.added_tokens_decoder
+    controls = {i: token.content for i, token in added.items() if token.special}
+    typed = family.encode_prompt(" ".join([*controls.values(), "<video>"]), evidence).ids
+    assert [i for i in typed if i in controls] == [i for i in ids if i in controls]
+    assert typed.max() < family.decoder_config.vocabulary
+
+
 @pytest.mark.parametrize(
     ("name", "max_pixels", "count"),
     [
@@ -123,7 +152,8 @@ def test_ids_equal_those_of_transformers_processor(real, name):
     ],
 )
 def test_max_pixels_bounds_the_image_tokens(real, name, max_pixels, count):
-    family, image = real(name, max_pixels=max_pixels), picture(0, 640, 480)
+    family = real(name, max_pixels=max_pixels, system_prompt=" Be brief.")
+    image = picture(0, 640, 480)
     ids = family.encode_prompt(QUESTION, family.prepare(image)).ids
     assert np.sum(ids == family.image_token_id) == count
     assert ids.tolist() == prompt_ids(family, image, QUESTION)
