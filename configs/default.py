@@ -10,6 +10,8 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "workdir": (str, None, "The folder, local or gs://, for features, probe and results."),
     # The model.
     "model": (str, None, "A checkpoint's folder or hub id, or builtin, which is detect's default."),
+    "revision": (str, None, "For a hub id: a branch, tag or commit. By default, the main branch."),
+    "base_model": (str, None, "For a LoRA adapter: its base, if not the one that it names."),
     "dtype": (str, "float32", "float32, bfloat16, or float16 for GPUs without bfloat16."),
     "system_prompt": (str, None, "Replaces the family's system text; empty removes it."),
     "preprocessing": (str, None, "For LLaVA: crop (the default) or pad."),

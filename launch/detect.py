@@ -25,7 +25,7 @@ def define_flags() -> None:
     names = (*settings.GENERATION, "batch_size", "images", "columns", "plausibility")
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
-    settings.flag("probe", str, None, "A probe's folder. The builtin model brings its own.")
+    settings.flag("probe", str, None, "A probe's folder or hub id. builtin brings its own.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
     settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
     settings.flag(
@@ -43,7 +43,8 @@ def main(_: Sequence[str]) -> None:
     from rolebreak_jax.detection import api, batch_output, scoring
     from rolebreak_jax.detection.default_probe import default_probe
     from rolebreak_jax.detection.options import Options
-    from rolebreak_jax.method import Probe, load_probe
+    from rolebreak_jax.hub import load_probe
+    from rolebreak_jax.method import Probe
 
     @functools.cache
     def scorer_of(probe: Probe) -> scoring.Scorer:

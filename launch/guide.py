@@ -31,7 +31,7 @@ def main(_: Sequence[str]) -> None:
         given = ",".join(FLAGS.false_alarm_rates)
         raise RoleBreakError(f"--false_alarm_rates takes fractions, not {given}.") from error
     from rolebreak_jax.experiments.repair_trial import guide
-    from rolebreak_jax.method import load_probe
+    from rolebreak_jax.hub import load_probe
     from rolebreak_jax.report.detection_figures import write_trade_off
     from rolebreak_jax.report.repair_table import show_guided
 

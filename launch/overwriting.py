@@ -47,7 +47,7 @@ def _check_not_inside_an_input(flag: str, output: Path) -> None:
     if has_image_suffix(output.name):
         raise RoleBreakError(f"--{flag} would overwrite the image {output}. Choose another name.")
     for name, source in storage.INPUTS.items():
-        if source in ("--model", "--probe"):
+        if source in ("--model", "--base_model", "--probe"):
             is_read = output.suffix not in (".jsonl", ".html")
         else:
             is_read = any(output.match(pattern) for pattern in _DATASET_FILES)

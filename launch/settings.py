@@ -18,7 +18,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import overwriting
 from rolebreak_jax.pipeline import PROMPT_OPTIONS
 
-MODEL = ("model", "dtype", "model_parallelism", *PROMPT_OPTIONS)
+MODEL = ("model", "revision", "base_model", "dtype", "model_parallelism", *PROMPT_OPTIONS)
 BENCHMARK = (
     *("benchmark", "annotations", "columns", "images", "contexts", "synonyms", "limit"),
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),

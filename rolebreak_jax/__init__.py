@@ -16,7 +16,7 @@ _MODULE_OF = {
     "predict": "method",
     "explain": "method",
     "save_probe": "method",
-    "load_probe": "method",
+    "load_probe": "hub",
     "load_model": "models.model",
     "trace": "engine.tracing",
     "generate": "engine.tracing",
@@ -36,11 +36,11 @@ if TYPE_CHECKING:
     from rolebreak_jax.engine.tracing import trace as trace
     from rolebreak_jax.errors import RoleBreakError as RoleBreakError
     from rolebreak_jax.extraction.features import load_features as load_features
+    from rolebreak_jax.hub import load_probe as load_probe
     from rolebreak_jax.method import explain as explain
     from rolebreak_jax.method import fit_probe as fit_probe
     from rolebreak_jax.method import fit_role as fit_role
     from rolebreak_jax.method import ilr as ilr
-    from rolebreak_jax.method import load_probe as load_probe
     from rolebreak_jax.method import predict as predict
     from rolebreak_jax.method import role_break as role_break
     from rolebreak_jax.method import save_probe as save_probe

@@ -72,6 +72,8 @@ def open_model(
         preferred=preferred,
         model_parallelism=config.model_parallelism,
         unroll=unroll,
+        revision=config.revision,
+        base_model=config.base_model,
         layers=info.model.get("first_layers") if info else config.layers,
         generates=generates or bool(probe and probe.plus),
     )
@@ -94,11 +96,13 @@ def train(config: ConfigDict) -> "Probe":
     from rolebreak_jax.experiments.splits import check_seeds
     from rolebreak_jax.experiments.train import train
     from rolebreak_jax.report.detection_figures import write_reliability
+    from rolebreak_jax.report.model_card import write_model_card
 
     check_seeds(config.seeds)
     options = {name: config[name] for name in ("plus", "false_alarm_rate")} | _fitting(config)
     probe = train(config.workdir, seed=config.seeds[0], **options)
     write_reliability(probe, config.workdir)
+    write_model_card(probe, config.workdir)
     return probe
 
 

@@ -61,7 +61,7 @@ def verify(
         raise RoleBreakError("The response is empty, so there is nothing to compare.")
     difference = _token_difference(model.family, evidence, prompt, response or "")
     del model.network
-    reference = Reference(model.family, model.dtype)
+    reference = Reference(model.family, model.dtype, model.fine_tune)
     allocations, logprobs = reference.read(evidence, prompt, ours.token_ids, ours.sources)
     chosen = logprobs[np.arange(len(ids)), ids]
     allocation_error = max(float(np.abs(t.allocations - allocations).max()) for t in traces)

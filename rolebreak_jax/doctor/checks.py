@@ -24,7 +24,7 @@ from rolebreak_jax.errors import RoleBreakError, reason, some_of
 from rolebreak_jax.extraction.wide import WideFile, write_wide_file
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.devices import Devices
-from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.fine_tune import open_model_files
 from rolebreak_jax.models.model import Model, read_family
 from rolebreak_jax.models.nn.precision import check_dtype, half_type
 
@@ -136,7 +136,8 @@ def _check_workdir(workdir: str) -> list[Finding]:
 def _check_memory(config: ConfigDict) -> str:
     """Says whether the model can run one photograph. Its weights are neither fetched nor read."""
     options = {name: config[name] for name in pipeline.PROMPT_OPTIONS if config[name] is not None}
-    family = read_family(ModelFiles(config.model), options)
+    files = open_model_files(config.model, config.revision, config.base_model)
+    family = read_family(files, options)
     devices = Devices(config.model_parallelism)
     generates = config.benchmark in (None, "coco")
     if config.layers is not None:

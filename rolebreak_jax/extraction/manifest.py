@@ -14,6 +14,8 @@ from rolebreak_jax.errors import RoleBreakError
 PLAIN_VERSION, SELECTION_VERSION, FIRST_LAYERS_VERSION = 1, 2, 3
 # The settings that say how many images are used.
 SAMPLE_SIZES = ("limit", "num_images")
+# The same weights may come from another place or commit.
+_ORIGIN = ("model.name", "model.commit", "model.base_model")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,13 +54,13 @@ class Manifest:
     def differences(self, other: "Manifest", ignoring: Collection[str] = ()) -> list[str]:
         """Lists the entries that differ, each as "name: this value, not the other's".
 
-        The model's name never counts. `ignoring` names further entries, such as "settings.limit".
+        The model's origin never counts. `ignoring` names more entries, such as "settings.limit".
         """
         mine, theirs = _flatten(dataclasses.asdict(self)), _flatten(dataclasses.asdict(other))
         # An earlier release recorded no digest of the token ids, and its stores stay valid.
         if "model.tokenizer" not in mine:
             theirs.pop("model.tokenizer", None)
-        ignored = tuple(f"{name}." for name in ("model.name", *ignoring))
+        ignored = tuple(f"{name}." for name in (*_ORIGIN, *ignoring))
         return [
             f"{key}: {mine.get(key)!r:.80}, not {theirs.get(key)!r:.80}"
             for key in sorted(mine.keys() | theirs.keys())

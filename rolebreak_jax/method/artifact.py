@@ -32,7 +32,9 @@ from rolebreak_jax.method.role import Role
 
 FORMAT = "rolebreak-probe"
 FORMAT_VERSION = 1
-_INDEX = "probe.json"
+INDEX = "probe.json"
+_CARD = "README.md"
+_CARD_END = "<!-- `rolebreak train` rewrites all that is above this line. Add your own below. -->\n"
 _PARTS = ("calibration", "familiar", "linear", "plus", "role")
 _CHECKPOINT_NAME = re.compile(r"checkpoint-[0-9a-f]{8}")
 
@@ -66,7 +68,7 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         "checkpoint": name,
     }
     try:
-        storage.write_json(folder / _INDEX, index | {"sha256": _upload(parts, folder / name)})
+        storage.write_json(folder / INDEX, index | {"sha256": _upload(parts, folder / name)})
     except Exception as error:
         # A write can be reported as failed after it has taken effect.
         with contextlib.suppress(RoleBreakError):
@@ -77,6 +79,22 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         raise
     if previous:
         _remove(folder / previous)
+    if storage.exists(folder / _CARD):
+        save_card(folder, "")  # Its figures were those of the probe that is now gone.
+
+
+def save_card(path: storage.PathLike, card: str) -> None:
+    """Replaces the model card in a probe's README.md, and keeps what a user has added there."""
+    file = storage.as_path(path) / _CARD
+    before = file.read_bytes() if storage.exists(file) else b""
+    end = _CARD_END.rstrip().encode()
+    own = before.rpartition(end)[2].lstrip(b"\r\n")
+    after = (card + _CARD_END).encode() + own if card else own
+    if not after:
+        file.unlink(missing_ok=True)
+    elif after != before:
+        with storage.writing(file) as target:
+            target.write(after)
 
 
 def _upload(parts: dict[str, Any], target: epath.Path) -> dict[str, str]:
@@ -108,12 +126,12 @@ def _replaceable_checkpoint(folder: epath.Path) -> str | None:
     if names is None:
         raise RoleBreakError(f"{folder} is a file, but a probe is a folder. Choose another path.")
     with contextlib.suppress(RoleBreakError):
-        index = storage.read_json(folder / _INDEX)
+        index = storage.read_json(folder / INDEX)
         if index.get("format") == FORMAT:
             name = str(index.get("checkpoint"))
             return name if _CHECKPOINT_NAME.fullmatch(name) else None
     others = [n for n in names if not n.startswith(".") and not _CHECKPOINT_NAME.fullmatch(n)]
-    damaged = others == [_INDEX] and any(map(_CHECKPOINT_NAME.fullmatch, names))
+    damaged = set(others) - {_CARD} == {INDEX} and any(map(_CHECKPOINT_NAME.fullmatch, names))
     if others and not damaged:
         raise RoleBreakError(
             f"{folder} is not a probe, and holds other files ({some_of(others)}). "
@@ -137,13 +155,13 @@ def load_probe(path: storage.PathLike) -> Probe:
 
 
 def _read_index(folder: epath.Path) -> dict[str, Any]:
-    if not (folder / _INDEX).exists():
+    if not (folder / INDEX).exists():
         inner = folder / "probe"
-        advice = f"Did you mean {inner}?" if (inner / _INDEX).exists() else "Run `rolebreak train`."
-        raise RoleBreakError(f"{folder} is not a probe: it has no {_INDEX}. {advice}")
-    index = storage.read_json(folder / _INDEX)
+        advice = f"Did you mean {inner}?" if (inner / INDEX).exists() else "Run `rolebreak train`."
+        raise RoleBreakError(f"{folder} is not a probe: it has no {INDEX}. {advice}")
+    index = storage.read_json(folder / INDEX)
     if index.get("format") != FORMAT:
-        raise RoleBreakError(f"{folder / _INDEX} does not describe a Role-Break probe.")
+        raise RoleBreakError(f"{folder / INDEX} does not describe a Role-Break probe.")
     if index.get("format_version") != FORMAT_VERSION:
         raise RoleBreakError(
             f"The probe in {folder} has format version {index.get('format_version')!r}, but this "

@@ -48,8 +48,9 @@ def check_compatible(probe: Probe, model: Mapping[str, Any], prompt: Mapping[str
 
 
 def _describe(model: Mapping[str, Any]) -> str:
+    commit = f"@{model['commit']}" if "commit" in model else ""
     return (
-        f"{model.get('name', 'a model')} "
+        f"{model.get('name', 'a model')}{commit} "
         f"(family {model.get('family')}, fingerprint {model.get('fingerprint')})"
     )
 

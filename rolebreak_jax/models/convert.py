@@ -85,11 +85,16 @@ def convert_minigpt4(
         raise RoleBreakError("Give either --blip2, or both --vision and --qformer.")
     language = ModelFiles(llm)
     text_config = storage.read_json(language.folder / "config.json")
-    if text_config.get("model_type") != "llama" or "delta" in language.name.lower():
+    if (
+        text_config.get("model_type") != "llama"
+        or language.is_adapter
+        or "delta" in language.name.lower()
+    ):
         raise RoleBreakError(
             f"{llm} is not a merged Vicuna v0. Use Vision-CAIR/vicuna-7b, or apply the delta to "
             "LLaMA first."
         )
+    _refuse_later_vicuna(language.name, text_config)
     tensors = _projection(projection)
     tensors |= (
         _blip2(blip2) if blip2 else _tower(str(vision)) | _renamed(str(qformer), _QFORMER_RULES)
@@ -102,6 +107,20 @@ def convert_minigpt4(
             (Path(scratch) / "model").replace(target)
     except OSError as error:
         raise RoleBreakError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def _refuse_later_vicuna(name: str, config: dict[str, Any]) -> None:
+    """Later Vicunas have v0's shapes, but MiniGPT-4's projection means nothing to them."""
+    # v1.5 is a Llama 2, which its settings show. Only their names give v1.1 and v1.3 away.
+    is_llama2 = config.get("rms_norm_eps", 1e-6) != 1e-6
+    is_llama2 |= config.get("max_position_embeddings", 2048) > 2048
+    names = f"{name} {Path(str(config.get('_name_or_path'))).name}"
+    if is_llama2 or re.search(r"vicuna\S*v1\.\d", names, re.IGNORECASE):
+        kind = "Vicuna v1.5, or another model after LLaMA 1" if is_llama2 else "a Vicuna v1"
+        raise RoleBreakError(
+            f"{name} is {kind}, but MiniGPT-4's projection was trained for Vicuna v0. Use "
+            "Vision-CAIR/vicuna-7b."
+        )
 
 
 def _write(folder: Path, tensors: Piece, text_config: dict[str, Any], llm: Path) -> None:
@@ -236,7 +255,7 @@ def _blip2(name: str) -> Piece:
 def _checkpoint(files: ModelFiles, prefixes: tuple[str, ...]) -> Piece:
     """Returns the tensors whose names have one of `prefixes`, fetching only the shards needed."""
     formats = ("model.safetensors", "pytorch_model.bin")
-    names = [next((name for name in formats if (files.folder / name).exists()), formats[0])]
+    names = [next((name for name in formats if files.has(name)), formats[0])]
     for index in (f"{name}.index.json" for name in reversed(formats)):
         if (files.folder / index).exists():
             shards = files.weight_map(index)

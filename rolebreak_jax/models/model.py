@@ -21,6 +21,7 @@ from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen25VL, Qwen35
 from rolebreak_jax.models.families.smolvlm import SmolVLM
 from rolebreak_jax.models.families.text import Text
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.fine_tune import FineTune, open_model_files
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.nn.precision import check_dtype
@@ -51,7 +52,7 @@ _BUFFERS = (r"\.position_ids$", r"\.inv_freq$")
 
 
 def read_family(
-    files: ModelFiles, options: dict[str, Any], preferred: dict[str, Any] | None = None
+    files: ModelFiles | FineTune, options: dict[str, Any], preferred: dict[str, Any] | None = None
 ) -> Family:
     """Builds the family that config.json describes, without reading any weights.
 
@@ -134,9 +135,14 @@ class Model:
         unroll: bool = False,
         layers: int | None = None,
         generates: bool = False,
+        revision: str | None = None,
+        base_model: storage.PathLike | None = None,
     ):
         check_dtype(dtype)
-        files = ModelFiles(folder_or_hub_id)
+        files = open_model_files(folder_or_hub_id, revision, base_model)
+        self.fine_tune = files if isinstance(files, FineTune) else None
+        base = files.base if isinstance(files, FineTune) else files
+        self._origin = files.origin()
         self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
         self.family = read_family(files, options, preferred)
         self._whole = self.family.network  # The fingerprint is that of all the layers.
@@ -155,7 +161,14 @@ class Model:
         needed = (
             None if self.family.decoder_config.has_head else naming.filler_of(self.family.network)
         )
-        self._weights = Weights(self._whole, naming, self.family.tensors(files.tensors(needed)))
+        # Weights at hand are checked only when they are read, which finished work never does.
+        if base.needs_download():
+            check_fit(self.family, dtype, self.devices, tokens=1, batch=1)
+        stored = base.tensors(needed)
+        if self.fine_tune:
+            tied = read_family(base, {}).decoder_config.tied
+            stored = self.fine_tune.adapter.apply(stored, naming.aliases, tied)
+        self._weights = Weights(self._whole, naming, self.family.tensors(stored))
         if self.family.decoder_config.tied:
             self._weights.check_tied()
 
@@ -172,9 +185,8 @@ class Model:
         """
         config = self.family.decoder_config
         text = self.family.config.get_text_config()
-        rope = (
-            text.rope_parameters if config.rotary else None
-        )  # Gemma has one for each kind of layer.
+        # Gemma has one set of these for each kind of layer.
+        rope = text.rope_parameters if config.rotary else None
         theta = float(rope.get("full_attention", rope)["rope_theta"]) if rope else None
         basis = json.dumps([self._weights.digest(), config.heads, theta, config.eps])
         whole = self._whole.decoder.config.attention_layers
@@ -192,7 +204,7 @@ class Model:
     @functools.cached_property
     def record(self) -> dict[str, Any]:
         """What stores and probes record: `identity`, and details that older ones do not have."""
-        return self.identity | {"tokenizer": self.family.prompt_format.digest()}
+        return self.identity | {"tokenizer": self.family.prompt_format.digest()} | self._origin
 
     def check_generates(self) -> None:
         """Refuses a model that was opened without the layers that choose the next token."""
@@ -217,12 +229,15 @@ def load_model(
     model_parallelism: int = 1,
     unroll: bool = False,
     layers: int | None = None,
+    revision: str | None = None,
+    base_model: storage.PathLike | None = None,
 ) -> Model:
     """Loads a checkpoint in Hugging Face format onto every local device.
 
     Args:
       folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or "builtin" for the built-in
-        photograph model. The model's family is read from its config.json.
+        photograph model. The model's family is read from its config.json. A PEFT LoRA adapter is
+        merged into its base.
       dtype: "float32", "bfloat16" or "float16", for weights and matrix products. Attention scores,
         softmax and pooling are always float32.
       system_prompt: Replaces the family's system text. "" removes it.
@@ -234,6 +249,8 @@ def load_model(
       unroll: Compiles each layer separately, which takes longer but makes generation faster.
       layers: Loads only this many of the decoder's first layers. Such a model reads a given
         response but cannot write one, and its traces have NaN for log-probabilities and entropies.
+      revision: For a hub id, a branch, tag or commit. `model.record["commit"]` gives its commit.
+      base_model: For an adapter, its base's folder or hub id, in place of the one that it names.
 
     Returns:
       The model, to pass to `trace`, `generate` or `detect`. `model.identity` gives its numbers of
@@ -257,6 +274,8 @@ def load_model(
         model_parallelism=model_parallelism,
         unroll=unroll,
         layers=layers,
+        revision=revision,
+        base_model=base_model,
     )
     _ = model.network
     return model

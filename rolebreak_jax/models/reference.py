@@ -10,6 +10,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.families.minigpt4 import TOWER_EPS
 from rolebreak_jax.models.families.qwen import Qwen3VL
+from rolebreak_jax.models.loading.fine_tune import FineTune
 
 
 def import_torch(purpose: str) -> Any:
@@ -27,10 +28,23 @@ def image_options(family: Family) -> dict[str, Any]:
     return {"size": {key: areas[key] for key in keys}} if keys[0] in areas else {}
 
 
+def _with_adapter(network: Any, fine_tune: FineTune, vocabulary: int) -> Any:
+    """Returns the network with PEFT's layers in it, unmerged, as they were in training."""
+    try:
+        import peft
+    except ImportError as error:
+        raise RoleBreakError(
+            "Checking an adapter needs peft: install the `torch` extra."
+        ) from error
+    if network.get_input_embeddings().num_embeddings != vocabulary:
+        network.resize_token_embeddings(vocabulary, mean_resizing=False)
+    return peft.PeftModel.from_pretrained(network, fine_tune.files.folder).get_base_model()
+
+
 class Reference:
     """transformers' version of a model. It takes only files, options and token ids from ours."""
 
-    def __init__(self, family: Family, dtype: str = "float32"):
+    def __init__(self, family: Family, dtype: str = "float32", fine_tune: FineTune | None = None):
         self._torch, self._family = import_torch("Comparing with transformers"), family
         loading = {
             "dtype": getattr(self._torch, dtype),
@@ -42,13 +56,15 @@ class Reference:
             from rolebreak_jax.models.builtin_reference import assemble
 
             self.network = assemble(family, **loading)
-        elif family.reads_text:
-            self.network = transformers.AutoModelForCausalLM.from_pretrained(
-                family.folder, **loading
-            )
         else:
             loader = transformers.AutoModelForImageTextToText
-            self.network = loader.from_pretrained(family.folder, **loading)
+            if family.reads_text:
+                loader = transformers.AutoModelForCausalLM
+            folder = fine_tune.base.folder if fine_tune else family.folder
+            self.network = loader.from_pretrained(folder, **loading)
+        # transformers itself applies an adapter that lies in its base's folder.
+        if fine_tune and fine_tune.base is not fine_tune.files:
+            self.network = _with_adapter(self.network, fine_tune, family.decoder_config.vocabulary)
         self.network.eval()
         if family.name == "minigpt4":
             self.network.vision_model.post_layernorm.eps = TOWER_EPS
@@ -82,9 +98,8 @@ class Reference:
             inputs["qformer_input_ids"] = words(
                 prompt, return_tensors="pt", split_special_tokens=True
             ).input_ids
-        if (
-            family.name == "gemma3"
-        ):  # Without these, the image's tokens would see only earlier ones.
+        if family.name == "gemma3":
+            # Without these, the image's tokens would see only earlier ones.
             inputs["token_type_ids"] = (tokens == family.image_token_id).long()
         inputs |= processor(image, return_tensors="pt", **options)
         for count in ("num_patches", "num_crops"):  # They serve only to build the prompt.

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -127,3 +128,17 @@ def test_bad_pieces_are_named_and_leave_nothing(pieces, tmp_path):
         assert not list(tmp_path.iterdir())
     with pytest.raises(RoleBreakError, match="exists already"):
         convert_minigpt4(pieces, **arguments(pieces))
+
+
+@pytest.mark.parametrize(
+    ("name", "fields", "message"),
+    [
+        ("llm", {"rms_norm_eps": 1e-5, "max_position_embeddings": 4096}, r"is Vicuna v1\.5"),
+        ("vicuna-7b-v1.3", {}, "is a Vicuna v1"),
+    ],
+)
+def test_a_later_vicuna_is_not_taken_for_v0(pieces, tmp_path, name, fields, message):
+    config = shutil.copytree(pieces / "vicuna", tmp_path / name) / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | fields))
+    with pytest.raises(RoleBreakError, match=f"{message}.*Use Vision-CAIR/vicuna-7b"):
+        convert_minigpt4(tmp_path / "out", **arguments(pieces, llm=config.parent))

@@ -2,22 +2,21 @@
 
 import functools
 import os
-import re
+import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import huggingface_hub
 from absl import logging
-from huggingface_hub.errors import LocalEntryNotFoundError
 
-from rolebreak_jax import storage
+from rolebreak_jax import hub, storage
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.loading.excerpts import open_excerpt
+from rolebreak_jax.models.loading.overlay import SMALL_FILES
 from rolebreak_jax.models.loading.tensors import Tensors, open_tensors
 
+ADAPTER_CONFIG = "adapter_config.json"
 _INDEX, _SINGLE = "model.safetensors.index.json", "model.safetensors"
-_METADATA = ("*.json", "*.jinja", "*.txt", "*.model")
-_COMMIT = re.compile("[0-9a-f]{40}")
+_PICKLED = ("pytorch_model.bin.index.json", "pytorch_model.bin")
 
 
 class ModelFiles:
@@ -27,45 +26,91 @@ class ModelFiles:
       folder_or_hub_id: A hub id may end in `@` and a revision: a branch, a tag or a commit.
       metadata: The names, or patterns, of the small files to fetch at once.
       offline_advice: What the user can do instead, if the hub cannot be reached.
+      revision: Another way to give the revision.
+
+    Attributes:
+      name: The hub id, or the folder's last part.
+      folder: Where the files are on this machine.
+      commit: The commit that the revision stood for, or None for a folder.
     """
 
     def __init__(
         self,
         folder_or_hub_id: storage.PathLike,
-        metadata: Sequence[str] = _METADATA,
+        metadata: Sequence[str] = SMALL_FILES,
         offline_advice: str = "",
+        *,
+        revision: str | None = None,
     ):
         self.name, self._offline_advice = os.fspath(folder_or_hub_id), offline_advice
         self.folder = Path(storage.own_or_shipped(self.name)).expanduser()
-        self._on_hub = not self.folder.exists()
-        if self._on_hub:
-            self.name, _, revision = self.name.partition("@")
-            self.folder = self._download(metadata, revision or None, essential=["config.json"])
-        else:
+        self.commit: str | None = None
+        if self.folder.exists():
+            if revision:
+                raise RoleBreakError(f"--revision is for a hub id, but {self.name} is a folder.")
             self.name = self.folder.resolve().name
-        if not (self.folder / "config.json").is_file():
+        else:
+            self.name, _, suffix = self.name.partition("@")
+            if suffix and revision and suffix != revision:
+                raise RoleBreakError(f"{folder_or_hub_id} and --revision={revision} disagree.")
+            revision = revision or suffix or None
+            self.folder = hub.download(
+                self.name, revision, metadata, ["config.json"], offline_advice
+            )
+            self.commit = self.folder.name
+        self.is_adapter = (self.folder / ADAPTER_CONFIG).is_file()
+        if not (self.is_adapter or (self.folder / "config.json").is_file()):
             raise RoleBreakError(
                 f"{folder_or_hub_id} has no config.json. Name the folder of a checkpoint in "
-                "Hugging Face format, or its hub id."
+                "Hugging Face format or of a PEFT adapter, or its hub id."
             )
 
+    def origin(self) -> dict[str, str]:
+        """Where on the hub the files came from, for stores and probes to record."""
+        return {"commit": self.commit} if self.commit else {}
+
+    def has(self, name: str) -> bool:
+        """Whether the checkpoint has a file, which need not have been downloaded."""
+        if (self.folder / name).exists():
+            return True
+        return self.commit is not None and hub.has_file(self.name, self.commit, name)
+
+    def has_weights(self) -> bool:
+        return any(map(self.has, (_INDEX, _SINGLE, *_PICKLED)))
+
+    def needs_download(self) -> bool:
+        """Whether some of the weights are still on the hub."""
+        present = all((self.folder / name).exists() for name in self._weight_names())
+        return self.commit is not None and not present
+
     def weight_files(self) -> list[Path]:
-        names = [_SINGLE]
-        if (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists():
-            names = sorted(set(self.weight_map(_INDEX).values()))
+        names = self._weight_names()
+        if names == [_SINGLE] and not self.has(_SINGLE) and any(map(self.has, _PICKLED)):
+            is_visual = "vision_config" in storage.read_json(self.folder / "config.json")
+            raise RoleBreakError(bin_advice(self, "images" if is_visual else "text"))
+        if names == [_SINGLE] and not self.commit and not self.has(_SINGLE):
+            raise RoleBreakError(
+                f"{self.folder / _SINGLE} is missing. Only safetensors weights are read; "
+                "`save_pretrained` writes them."
+            )
         return self.fetch(names)
+
+    def _weight_names(self) -> list[str]:
+        if (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists():
+            return sorted(set(self.weight_map(_INDEX).values()))
+        return [_SINGLE]
 
     def tensors(self, needed: Callable[[str], bool] | None = None) -> Tensors:
         """The checkpoint's tensors. A shard on the hub that has no `needed` one is left there."""
         sharded = (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists()
-        if not (needed and self._on_hub and sharded):
+        if not (needed and self.commit and sharded):
             return open_tensors(self.weight_files())
         shards, excerpts = self.weight_map(_INDEX), {}
         wanted = {s for name, s in shards.items() if needed(name) or (self.folder / s).exists()}
         for shard in sorted(set(shards.values()) - wanted):
             download = functools.partial(self.fetch, [shard])
             try:
-                excerpts |= open_excerpt(self.name, self.folder.name, shard, download)
+                excerpts |= open_excerpt(self.name, self.commit, shard, download)
             # Whatever went wrong, a plain download either succeeds or explains it.
             except Exception as error:
                 logging.info("%s will be downloaded whole: %s", shard, reason(error))
@@ -81,53 +126,35 @@ class ModelFiles:
 
     def fetch(self, names: list[str]) -> list[Path]:
         """The local paths of these files, which are downloaded first if need be."""
-        if self._on_hub:
-            # A snapshot's folder is named after its commit. The weights must be from the same one.
-            self._download(names, self.folder.name, essential=names)
+        if self.commit:
+            hub.download(self.name, self.commit, names, names, self._offline_advice)
         for name in names:
             if not (self.folder / name).is_file():
-                hint = "Download it again."
-                if name == _SINGLE:
-                    hint = "Only safetensors weights are read; `save_pretrained` writes them."
-                raise RoleBreakError(f"{self.folder / name} is missing. {hint}")
+                if self.commit:
+                    raise RoleBreakError(f"{self.name} has no {name} at commit {self.commit}.")
+                raise RoleBreakError(f"{self.folder / name} is missing. Download it again.")
         return [self.folder / name for name in names]
 
-    def _download(
-        self, patterns: Sequence[str], revision: str | None, essential: list[str]
-    ) -> Path:
-        """Downloads the files that match `patterns`, and returns the snapshot's folder.
 
-        If the hub cannot be reached, a cached snapshot is used, provided that it has the
-        `essential` files.
-        """
-        try:
-            # A commit never changes, so its cached files need no request, and no progress bar.
-            if _COMMIT.fullmatch(revision or "") and (folder := self._cached(patterns, revision)):
-                return folder
-            return Path(
-                huggingface_hub.snapshot_download(
-                    self.name, revision=revision, allow_patterns=list(patterns)
-                )
-            )
-        except LocalEntryNotFoundError as error:
-            if folder := self._cached(essential, revision):
-                return folder
-            raise RoleBreakError(
-                f"{self.name} is not a folder and is not in the hub's cache, and the hub cannot be "
-                f"reached. Connect to the network, and unset HF_HUB_OFFLINE. {self._offline_advice}"
-            ) from error
-        # The hub client's errors come from several HTTP libraries and share no base class.
-        except Exception as error:
-            raise RoleBreakError(
-                f"{self.name} is not a folder, and could not be fetched from the hub: "
-                f"{reason(error).rstrip('.')}. {self._offline_advice}"
-            ) from error
-
-    def _cached(self, names: Sequence[str], revision: str | None) -> Path | None:
-        """The snapshot's folder, if the hub's cache has all of these files."""
-        paths = [
-            huggingface_hub.try_to_load_from_cache(self.name, n, None, revision) for n in names
-        ]
-        if not paths or not all(isinstance(path, str) for path in paths):
-            return None
-        return Path(str(paths[0]).removesuffix(names[0]))
+def bin_advice(files: ModelFiles, kind: str) -> str:
+    """Says how to convert the .bin weights of an "adapter", or a model of "images" or "text"."""
+    code = (
+        "import sys, torch, safetensors.torch as s; "
+        "t = torch.load(sys.argv[1] + '/adapter_model.bin', 'cpu', weights_only=True); "
+        "s.save_file({k: v.contiguous().clone() for k, v in t.items()}, "
+        "sys.argv[1] + '/adapter_model.safetensors')"
+    )
+    if kind != "adapter":
+        loader = "AutoModelForImageTextToText" if kind == "images" else "AutoModelForCausalLM"
+        code = (
+            f"import sys, transformers; transformers.{loader}"
+            ".from_pretrained(sys.argv[1], dtype='auto').save_pretrained(sys.argv[1])"
+        )
+    folder = shlex.quote(Path(files.name).name if files.commit else str(files.folder))
+    download = f"  hf download {files.name} --revision {files.commit} --local-dir {folder}\n"
+    return (
+        f"{files.name} has its weights in .bin files. Those are pickles, which can run code, so "
+        f"only safetensors are read. With torch installed, this adds safetensors to the folder "
+        f"{folder}, which then loads:\n{download if files.commit else ''}"
+        f'  python -c "{code}" {folder}'
+    )

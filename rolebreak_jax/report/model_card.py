@@ -1,0 +1,128 @@
+"""The README.md of a trained probe, which the Hugging Face hub shows as its model card."""
+
+import json
+import re
+import shlex
+from typing import Any
+
+from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
+from rolebreak_jax.data.prompts import CAPTION_PROMPT
+from rolebreak_jax.method import Probe, ProbeInfo
+from rolebreak_jax.method.artifact import save_card
+
+_UNITS = {
+    "answer": "Yes or No answer",
+    "mention": "mention of an object",
+    "span": "sentence",
+}
+_QUESTION = "Is there a dog in the image?"
+
+
+def write_model_card(probe: Probe, workdir: storage.PathLike) -> None:
+    """Writes the card of a probe from `train` into the workdir's `probe/`."""
+    assert probe.info is not None
+    info, name = probe.info, probe.info.model["name"]
+    # A JSON string is also a YAML string, whatever it holds.
+    base = f"base_model: {json.dumps(name)}\n" if "commit" in info.model else ""
+    paragraphs = [
+        f"---\nlibrary_name: rolebreak-jax\ntags: [hallucination-detection, role-break]\n{base}---",
+        f"# A Role-Break probe for {_code(name)}",
+        f"This probe reads the model's attention, and scores each {_UNITS[info.unit]} for "
+        "hallucination. It accepts only the weights and the prompt that it was trained with.",
+        *("## Use", *_use(info)),
+        *("## Model", _listed(info.model)),
+        *("## Prompt", _block(info.prompt["template"]), _listed(info.prompt.get("options", {}))),
+        *("## Data", *_data(info)),
+        *("## Measured figures", *_figures(probe, info)),
+    ]
+    save_card(storage.as_path(workdir) / "probe", "".join(f"{p}\n\n" for p in paragraphs if p))
+
+
+def _use(info: ProbeInfo) -> list[str]:
+    model, extraction = info.model, info.training["extraction"]
+    prompt = extraction.get("caption_prompt", CAPTION_PROMPT)
+    flags = {
+        "model": model["name"],
+        "revision": model.get("commit"),
+        "base_model": model.get("base_model"),
+        "dtype": None if extraction.get("dtype") == "float32" else extraction.get("dtype"),
+        "probe": "PROBE",
+        **({"context": "A dog, a bus."} if model["family"] == "text" else {"image": "photo.jpg"}),
+        "prompt": _QUESTION if info.unit == "answer" else prompt,
+    }
+    words = [f"--{flag}={shlex.quote(value)}" for flag, value in flags.items() if value]
+    advice = "Replace `PROBE` with this folder's path or its hub id."
+    if "commit" not in model and model["family"] != "builtin":
+        advice += " The model was read from a folder, so give `--model` that folder's path."
+    if "@" not in model.get("base_model", "@"):
+        advice += " Its base was read from a folder, so give `--base_model` that folder's path."
+    return [_block(" \\\n  ".join(["rolebreak detect", *words]), "sh"), advice]
+
+
+def _data(info: ProbeInfo) -> list[str]:
+    training = info.training
+    origin = f"The benchmark is {_code(training['benchmark'])}."
+    if labeller := training["extraction"].get(MODEL_LABELLED):
+        origin += (
+            f" **Its images are model-labelled**, by {_code(labeller)}. The figures below measure "
+            "agreement with that model's labels, mistakes included."
+        )
+    parts = {"Fit": "", "Calibration": "calibration_", "Held out": "held_out_"}
+    rows = [
+        f"| {name} | {training[f'{prefix}rows']:,} | {training[f'{prefix}images']:,} |"
+        for name, prefix in parts.items()
+    ]
+    fitting = {key: training[key] for key in ("version", "method", "C")} | {"eps": info.eps}
+    return [
+        f"{origin} The three parts share no image, and were drawn with seed {training['seed']}.",
+        "\n".join(["| Part | Rows | Images |", "| --- | --- | --- |", *rows]),
+        _listed(training["extraction"] | fitting),
+    ]
+
+
+def _figures(probe: Probe, info: ProbeInfo) -> list[str]:
+    metrics, measured = info.metrics, info.metrics.get("calibration", {})
+    figures = {
+        "AUROC": metrics["auroc"],
+        "AUPRC": metrics["auprc"],
+        "AUROC on the answers that the model itself would give": metrics.get("own_answers_auroc"),
+        "Threshold, set on the calibration images": probe.threshold if measured else None,
+        "Share of faithful outputs flagged": measured.get("false_alarm_rate"),
+        "Share of hallucinated outputs flagged": measured.get("detection_rate"),
+        "Calibration error": measured.get("error"),
+        "Share of rows marked as unfamiliar": metrics.get("unfamiliar_rate"),
+    }
+    rows = [f"| {name} | {value:.3f} |" for name, value in figures.items() if value is not None]
+    return [
+        "All are from the held-out images, and may not hold for other images or prompts.",
+        "\n".join(["| Figure | Value |", "| --- | --- |", *rows]) if rows else "",
+        *(f"Note: {_plain(note)}" for note in info.training["notes"]),
+    ]
+
+
+def _listed(fields: dict[str, Any]) -> str:
+    return "\n".join(
+        f"- {name}: {_code(json.dumps(value, ensure_ascii=False))}"
+        for name, value in fields.items()
+        if value is not None
+    )
+
+
+def _fence(text: str, least: int) -> str:
+    """Backticks enough that none in the text can end it."""
+    return "`" * max([least, *(len(run) + 1 for run in re.findall("`+", text))])
+
+
+def _code(text: str) -> str:
+    fence, line = _fence(text, 1), " ".join(text.splitlines())
+    return f"{fence} {line} {fence}" if "`" in line else f"`{line}`"
+
+
+def _block(text: str, language: str = "text") -> str:
+    return f"{_fence(text, 3)}{language}\n{text}\n{_fence(text, 3)}"
+
+
+def _plain(text: str) -> str:
+    """A note may quote a name from a user's file, which must not be read as Markdown."""
+    return re.sub(r"[\\`*_\[\]<>&~|]", r"\\\g<0>", " ".join(text.split()))
