@@ -17,7 +17,8 @@ import rolebreak_jax as rb
 from benchmarks import common, peers
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.extraction import planning, work
-from rolebreak_jax.extraction.extract import Settings, extract
+from rolebreak_jax.extraction.extract import extract
+from rolebreak_jax.extraction.settings import Settings
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import read_family
 from rolebreak_jax.models.reference import Reference

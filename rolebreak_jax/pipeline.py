@@ -82,7 +82,8 @@ def open_model(
 def extract(config: ConfigDict) -> None:
     benchmark = read_benchmark(config)
     from rolebreak_jax.engine.sampling import Sampling
-    from rolebreak_jax.extraction.extract import Settings, extract
+    from rolebreak_jax.extraction.extract import extract
+    from rolebreak_jax.extraction.settings import Settings
 
     sampling = Sampling(config.temperature, config.top_p, config.seed)
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
