@@ -1,5 +1,6 @@
 import functools
 import gc
+import importlib.metadata
 import json
 import os
 import shutil
@@ -18,11 +19,18 @@ os.environ["HF_DATASETS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 # On a busy machine, torch's threads spin while they wait for each other.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Most tests spend their time compiling, and these flags halve it. XLA aborts on a flag that it does
+# not know, so they are given only to the release that is known to have them. `.ci/run` also runs
+# the product without them.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
 pytest_plugins = ["tests.quick"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 _SMALL_MODELS = ("models", "doctor", "engine", "extraction", "training")
+_REAL_WEIGHTS = ("test_hub.py", "test_text_only_pope.py")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -37,6 +45,7 @@ def _quick_compiling(request):
     import jax
 
     quick = not set(request.path.relative_to(Path(__file__).parent).parts).isdisjoint(_SMALL_MODELS)
+    quick &= request.path.name not in _REAL_WEIGHTS
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
 

@@ -203,9 +203,11 @@ def test_inputs_of_one_row_worked_by_hand(features):
         "first_logprob_variances": 5.0,
         "source_counts": [2, 8, 4, 4],
     }
-    row = dataclasses.replace(
-        features, allocations=shares, **{key: np.array([value]) for key, value in values.items()}
+    manifest = dataclasses.replace(
+        features.manifest, model=features.manifest.model | {"layers": 32}
     )
+    columns = {key: np.array([value]) for key, value in values.items()}
+    row = dataclasses.replace(features, manifest=manifest, allocations=shares, **columns)
     expected = {
         "avg_prob": [0.25],
         "avg_ent": [1.5],

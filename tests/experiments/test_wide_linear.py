@@ -1,5 +1,6 @@
 """The linear probe that reads a wide channel in pieces, against scikit-learn on the whole rows."""
 
+import contextlib
 import tracemalloc
 
 import numpy as np
@@ -54,7 +55,9 @@ def test_the_scores_are_those_of_the_whole_rows(tmp_path, C):
     assert (scored.converged, scored.features) == (True, 300)
 
 
-def test_it_never_holds_even_the_float16_rows(tmp_path):
+def test_it_never_holds_even_the_float16_rows(tmp_path, monkeypatch):
+    # This would read the list of the process's libraries, which grows with every compiled program.
+    monkeypatch.setattr(wide_linear, "threadpool_limits", lambda *_, **__: contextlib.nullcontext())
     values = head_outputs(10_000)
     data = on_disk(tmp_path, values)
     list(Linear()(data, [SPLIT]))  # Whatever is imported on first use must not count.

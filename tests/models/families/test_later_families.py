@@ -58,15 +58,18 @@ def test_verify_live_detection_and_the_baselines_channels(model, name):
     role = Role(np.zeros(shape, np.float32), np.ones(shape, np.float32))
     weights = np.random.default_rng(0).normal(0, 0.02, shape).astype(np.float32)
     probe = Probe(role=role, weights=weights, bias=np.float32(0))
-    # A random model may write no word at all, and so no sentence to score.
-    for image in (picture(seed, 130, 60) for seed in range(20)):
-        live = rb.stream(port, probe, image, "Describe.", max_new_tokens=9, unit="sentence")
+    # A random model may write no word at all, and so no sentence to score. Greedily, Gemma's tied
+    # embeddings only repeat the line break that ends its prompt.
+    image = picture(0, 130, 60)
+    for seed in range(20):
+        options = {"max_new_tokens": 9, "temperature": 3.0, "seed": seed}
+        live = rb.stream(port, probe, image, "Describe.", unit="sentence", **options)
         if spans := list(live):
             break
         assert not any(map(str.isalpha, live.text))
-    verdict, trace = verify(port, image, "Describe.", max_new_tokens=9), live.result().trace
-    assert verdict.passed
-    assert spans and live.text == verdict.text
+    assert verify(port, image, "Describe.", max_new_tokens=9).passed
+    assert spans and live.text == rb.generate(port, image, "Describe.", **options).text
+    trace = live.result().trace
     for span in spans:
         shares = trace.allocations[token_range(trace.offsets, span.start, span.end)[-1]]
         np.testing.assert_allclose(span.probability, rb.predict(probe, shares[None]), atol=1e-5)
