@@ -21,6 +21,7 @@ from rolebreak_jax.errors import RoleBreakError
 
 DTYPES = ("float32", "bfloat16", "float16")
 _FLOAT16_ROOM = 2.0**15  # The largest power of two that float16 holds.
+_FEW_ROWS = 64  # With more rows than this, copying the weight is a small part of a product.
 
 
 def on_cpu() -> bool:
@@ -101,5 +102,10 @@ def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
 def project(x: jax.Array, weight: jax.Array) -> jax.Array:
     """Multiplies x [..., inputs] by a weight [outputs, inputs] whose rows may be zero-padded."""
     rows = jnp.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, weight.shape[1] - x.shape[-1])))
-    y = row_product("Ti,oi->To", rows, weight)
+    if 1 < len(rows) <= _FEW_ROWS and weight.dtype == jnp.float32 and on_cpu():
+        # A CPU's kernels first copy the right operand into blocks, so that should be the small one.
+        # The barrier keeps the compiler from undoing the exchange.
+        y = jax.lax.optimization_barrier(product("oi,Ti->oT", weight, rows)).T
+    else:
+        y = row_product("Ti,oi->To", rows, weight)
     return y.reshape(*x.shape[:-1], len(weight))
