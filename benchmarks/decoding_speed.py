@@ -83,7 +83,9 @@ def theirs(
             # One more token than the caption has stands for the stop token.
             ends, times = torch.tensor(lengths[first : first + batch]) + start + 1, list[float]()
 
-            def is_done(ids: torch.Tensor, _: object, ends=ends, times=times) -> torch.Tensor:
+            def is_done(
+                ids: torch.Tensor, _: object, ends: torch.Tensor = ends, times: list[float] = times
+            ) -> torch.Tensor:
                 times.append(time.perf_counter())
                 return ends <= ids.shape[1]
 
@@ -137,7 +139,7 @@ def main(_: Sequence[str]) -> None:
 
     reference = Reference(model.family, peers.PEER_DTYPE.value)
     reference.network.set_attn_implementation("sdpa")
-    _, turn = make_request(model, images[0], CAPTION_PROMPT)
+    turn = make_request(model, images[0], CAPTION_PROMPT)[1]
     batch = best_peer_batch(reference, len(turn.prompt.ids), lengths)
     assert model.network is not None  # Reads the weights.
     runs, tokens = collections.defaultdict(list), []
@@ -150,7 +152,10 @@ def main(_: Sequence[str]) -> None:
         common.report(round=number, same_caption=same, **{k: v[-1][:3] for k, v in runs.items()})
     for field in ("seconds", "step_seconds"):
         taken = {side: [getattr(run, field) for run in runs[side]] for side in runs}
-        rates = {f"{s}_tokens_a_second": common.spread(np.divide(tokens, taken[s])) for s in taken}
+        rates = {
+            f"{side}_tokens_a_second": common.spread(np.divide(tokens, seconds).tolist())
+            for side, seconds in taken.items()
+        }
         common.report(over=field, **rates, times_as_fast=common.times_as_fast(*taken.values()))
     common.report(peer_batch=batch, peak_gb=common.peak_bytes() / 1e9)
 

@@ -5,6 +5,7 @@ The ways take turns, each in a process of its own: two deep models would not fit
 
 import collections
 import dataclasses
+import functools
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,7 +56,8 @@ def ours(folder: Path, benchmark: Benchmark, dtype: str, layers: int | None) -> 
 
 def theirs(folder: Path, benchmark: Benchmark, dtype: str) -> Run:
     family, by_image = read_family(ModelFiles(folder), {}), planning.by_image(benchmark.examples)
-    reference, seconds, rows = Reference(family, dtype), collections.Counter[str](), {}
+    reference, rows = Reference(family, dtype), {}
+    seconds = collections.defaultdict[str, float](float)
     assert benchmark.evidence is not None
     for number, (name, examples) in enumerate(by_image.items()):
         image = benchmark.evidence(name)
@@ -77,17 +79,18 @@ def main(_: Sequence[str]) -> None:
     whole = common.pope_on(ANNOTATIONS.value, IMAGES.value, COUNT.value)
     folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{LAYERS.value}"
     common.write_random_checkpoint(METADATA.value, folder, LAYERS.value)
-    ways = {"ours": (ours, peers.DTYPE.value, None), "peers": (theirs, peers.PEER_DTYPE.value)}
-    ways |= {"half": (ours, peers.DTYPE.value, LAYERS.value // 2)} if HALF.value else {}
+    ways = {
+        "ours": functools.partial(ours, dtype=peers.DTYPE.value, layers=None),
+        "peers": functools.partial(theirs, dtype=peers.PEER_DTYPE.value),
+    }
+    if HALF.value:
+        ways["half"] = functools.partial(ways["ours"], layers=LAYERS.value // 2)
     groups = list(planning.by_image(whole.examples).values())
     seconds, peaks, difference = collections.defaultdict(list), {}, 0.0
     for number in range(ROUNDS.value):
         chosen = groups[number :: ROUNDS.value] if DIVIDE.value else groups
         benchmark = dataclasses.replace(whole, examples=tuple(e for g in chosen for e in g))
-        runs = {
-            name: common.in_a_new_process(way, folder, benchmark, *arguments)
-            for name, (way, *arguments) in ways.items()
-        }
+        runs = {name: common.in_a_new_process(way, folder, benchmark) for name, way in ways.items()}
         for name, run in runs.items():
             common.report(round=number, **run.seconds)
             peaks[f"{name}_peak_gb"] = run.peak_bytes / 1e9

@@ -108,7 +108,8 @@ def check_shards(workdir: Path, reference: Path, written: dict[Path, int]) -> No
         ours, theirs = (Store(place).read_shard(index) for place in (workdir, reference))
         ours.wide_files["head_outputs"].verify()
         assert ours.columns["ids"].tolist() == theirs.columns["ids"].tolist()
-        np.testing.assert_allclose(*(s.columns["allocations"] for s in (ours, theirs)), atol=1e-4)
+        found, expected = (shard.columns["allocations"] for shard in (ours, theirs))
+        np.testing.assert_allclose(found, expected, atol=1e-4)
     written |= now
 
 
@@ -118,8 +119,8 @@ def check_store(workdir: Path, reference: Path) -> int:
     assert ours.ids.tolist() == theirs.ids.tolist() and len(set(ours.ids)) == len(ours)
     np.testing.assert_array_equal(ours.labels, theirs.labels)
     np.testing.assert_allclose(ours.allocations, theirs.allocations, atol=1e-4)
-    wide = (features.channel("head_outputs")[:] for features in (ours, theirs))
-    np.testing.assert_allclose(*wide, atol=1e-2, rtol=1e-2)
+    found, expected = (features.channel("head_outputs")[:] for features in (ours, theirs))
+    np.testing.assert_allclose(found, expected, atol=1e-2, rtol=1e-2)
     return len(ours)
 
 

@@ -50,12 +50,15 @@ def programs_of_a_pope_run() -> None:
         evidence=lambda name: Image.new("RGB", sizes[name] if sizes else (640, 480)),
     )
     for metadata in (LLAVA.value, QWEN.value):
-        model = AbstractModel(metadata)
-        with tempfile.TemporaryDirectory() as workdir:
-            extract(lambda model=model: model, benchmark, workdir, Settings())
-        names = [function.__name__ for function, _ in model.devices.programs.values()]
-        padding = model.devices.padding / model.devices.tokens
-        report(model=model.family.name, **collections.Counter(names), padding=padding)
+        _count_programs(AbstractModel(metadata), benchmark)
+
+
+def _count_programs(model: AbstractModel, benchmark: Benchmark) -> None:
+    with tempfile.TemporaryDirectory() as workdir:
+        extract(lambda: model, benchmark, workdir, Settings())
+    names = [function.__name__ for function, _ in model.devices.programs.values()]
+    padding = model.devices.padding / model.devices.tokens
+    report(model=model.family.name, **collections.Counter(names), padding=padding)
 
 
 def _extract_demo_scenes(annotations: list[str], images: str, count: int) -> None:

@@ -6,8 +6,6 @@ those that the benchmark uses are fetched.
 
 from collections.abc import Sequence
 
-from absl import flags
-
 from rolebreak_jax.downloading import sources
 from rolebreak_jax.downloading.download import download
 from rolebreak_jax.launch import runner, settings
@@ -28,7 +26,7 @@ def define_flags() -> None:
 
 def main(argv: Sequence[str]) -> None:
     names = [name for operand in argv[1:] for name in operand.split(",") if name]
-    download(names, say=say, **{name: flags.FLAGS[name].value for name in _OPTIONS})
+    download(names, say=say, **settings.values(_OPTIONS))
 
 
 if __name__ == "__main__":

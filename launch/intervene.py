@@ -2,14 +2,10 @@
 
 from collections.abc import Sequence
 
-from absl import flags
-
 from rolebreak_jax import pipeline
 from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
-
-FLAGS = flags.FLAGS
 
 _TRIAL = {
     "head_fractions": (tuple, (0.05, 0.15, 0.3), "The shares of all heads to try pushing."),
@@ -27,7 +23,7 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    config, trial = settings.read("model", "workdir"), {name: FLAGS[name].value for name in _TRIAL}
+    config, trial = settings.read("model", "workdir"), settings.values(_TRIAL)
     if bool(config.images) == bool(config.contexts):
         raise RoleBreakError("Give --images, or --contexts for a text model.")
     for name in ("head_fractions", "strengths"):

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from absl import flags
-
 from rolebreak_jax.labelling import instances
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.terminal import say
@@ -24,7 +22,7 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    options = {name: flags.FLAGS[name].value for name in _OPTIONS}
+    options = settings.values(_OPTIONS)
     document = instances.label_images(settings.required_flag("images"), **options)
     images, info = document["images"], document["info"]
     present = {(row["image_id"], row["category_id"]) for row in document["annotations"]}

@@ -4,7 +4,7 @@ import os
 import re
 import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +93,11 @@ def read_evidence() -> Image.Image | str:
     if (flags.FLAGS.image is None) == (flags.FLAGS.context is None):
         raise RoleBreakError("Give --image, or --context for a text model.")
     return flags.FLAGS.context if flags.FLAGS.image is None else open_image(flags.FLAGS.image)
+
+
+def values(names: Iterable[str]) -> dict[str, Any]:
+    """The values of some flags that are no part of a config."""
+    return {name: flags.FLAGS[name].value for name in names}
 
 
 def given(name: str) -> bool:

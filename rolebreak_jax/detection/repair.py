@@ -8,7 +8,7 @@ import numpy as np
 from rolebreak_jax.data.edited_text import EditedText
 from rolebreak_jax.detection.dropping import drop, place_after
 from rolebreak_jax.detection.resampling import Resampler
-from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
+from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan, Unscored
 from rolebreak_jax.detection.scoring import Scorer
 from rolebreak_jax.detection.writer import Plan
 
@@ -20,11 +20,12 @@ def dropped(verdict: Detection) -> Detection:
     flagged = [(span.start, span.end) for span in verdict.spans if span.flagged]
     if not flagged:
         return dataclasses.replace(verdict, before=verdict)
-    units = [(part.start, part.end) for part in (*verdict.spans, *verdict.denied)]
+    units = [(span.start, span.end) for span in verdict.spans]
+    units += [(denial.start, denial.end) for denial in verdict.denied]
     edited = drop(verdict.text, flagged, units)
     spans = _moved([span for span in verdict.spans if not span.flagged], edited)
     offsets = [place_after(edited, (a, b)) or (-1, -1) for a, b in verdict.trace.offsets.tolist()]
-    reason = "no_mention" if verdict.unit == "mention" else "no_sentence"
+    reason: Unscored = "no_mention" if verdict.unit == "mention" else "no_sentence"
     return dataclasses.replace(
         verdict,
         text=edited.text,

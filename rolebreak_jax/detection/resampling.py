@@ -107,8 +107,8 @@ class Resampler:
             return _Beginning(draft, is_whole=True) if draft.done else None
         self._writer.decoding.stop(draft)
         count = int(np.sum(self._writer.decoding.trace(draft).offsets[:, 0] < end))
-        tokens = {"ids": draft.ids[:count], "logprobs": draft.logprobs[:count]}
-        cut = dataclasses.replace(draft, **tokens, steps=draft.steps[: count + 1], truncated=False)
+        ids, logprobs, steps = draft.ids[:count], draft.logprobs[:count], draft.steps[: count + 1]
+        cut = dataclasses.replace(draft, ids=ids, logprobs=logprobs, steps=steps, truncated=False)
         return _Beginning(cut, is_whole=False)
 
     def _tokens_before(self, draft: Draft, character: int) -> int:

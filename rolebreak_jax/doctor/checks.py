@@ -146,7 +146,8 @@ def _check_memory(config: ConfigDict) -> str:
     devices.check_divides(decoder.key_heads)
     evidence = family.prepare("A passage." if family.reads_text else Image.new("RGB", _PHOTOGRAPH))
     tokens = len(family.encode_prompt(config.caption_prompt, evidence).ids)
-    tokens += min(config.max_new_tokens, family.most_new_tokens or math.inf) if generates else 0
+    if generates:
+        tokens += min(config.max_new_tokens, family.most_new_tokens or config.max_new_tokens)
     tokens = min(tokens, decoder.context_length)
     memory.check_fit(family, config.dtype, devices, tokens, batch=1)
     weights = memory.weight_bytes(family, config.dtype, devices.slices)

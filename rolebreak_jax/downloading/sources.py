@@ -141,6 +141,7 @@ def download_advice(
         is_folder = prefix.endswith("/") or not prefix
         if source.benchmark != benchmark or not is_folder or paths != [prefix + p for p in own]:
             continue
+        flags: dict[str, tuple[object, object]]  # Each flag's value, and its usual one.
         flags = {"output": (os.path.normpath(prefix), OUTPUT), "limit": (limit, None)}
         if source.num_images:
             flags["num_images"] = num_images, source.num_images

@@ -65,12 +65,10 @@ def gap_at_equal_recall(tallies: np.ndarray, curve: Sequence[np.ndarray]) -> dic
     columns = [METRICS.index("recall"), METRICS.index("chair_i")]
     ours = _resampled(tallies)[:, columns]  # [1 + draws, 2]
     theirs = np.stack([_resampled(point)[:, columns] for point in curve], 1)
-    gaps = np.array(
-        [
-            chair - np.interp(recall, *points[np.lexsort(points.T[::-1])].T, left=np.nan)
-            for (recall, chair), points in zip(ours, theirs, strict=True)
-        ]
-    )
+    gaps = np.empty(len(ours))
+    for draw, ((recall, chair), points) in enumerate(zip(ours, theirs, strict=True)):
+        recalls, chairs = points[np.lexsort(points.T[::-1])].T
+        gaps[draw] = chair - np.interp(recall, recalls, chairs, left=np.nan)
     bounds = percentile_interval(gaps[1:])
     return {
         "chair_i": float(gaps[0]) if np.isfinite(gaps[0]) else None,

@@ -167,7 +167,7 @@ def intervene(
     header |= {"dtype": model.dtype, "probe": probe.info.training, "eps": probe.eps}
     header["images"] = {part: [r.image_id for r in records] for part, records in images.items()}
     earlier = resume(path, lambda found: found | header == found) or {}
-    results = header | {"captions": {part: {} for part in images}}
+    results: Section = header | {"captions": {part: {} for part in images}}
     results |= {key: earlier[key] for key in ("role", "captions") if key in earlier}
     tuning, test = (
         _Captioner(

@@ -68,7 +68,8 @@ def try_remedies(
 
     def plan(draft: Draft) -> Plan[Outcome]:
         yield from until_done(draft)
-        resampler, scores, remedied = Resampler(writer, draft), {}, {}
+        resampler, scores = Resampler(writer, draft), {}
+        remedied: dict[tuple[str, str, float], str] = {}
         for (signal, threshold), scorer in scorers.items():
             (before,) = judge(model, scorer, [writer.reply(scorer, draft)])
             scores[signal] = np.array([span.probability for span in before.spans])

@@ -67,7 +67,7 @@ def guide(
         record for record in features.responses.values() if record.image_id not in calibrating
     ]
     records = (held_out_captions(features, seed) if is_own else others)[:limit]
-    settings = {"retries": retries, "plausibility": plausibility}
+    settings: dict[str, Any] = {"retries": retries, "plausibility": plausibility}
     settings["max_new_tokens"] = stored["max_new_tokens"]
     options = Options(**settings, **stored.get("sampling", {}))
     for record in records:

@@ -188,8 +188,8 @@ def _calibrated(
     unit, scored = features.manifest.unit, scored_rows(probe, features)
     if unit == "answer" and not features.manifest.has_logprobs:
         note = "The probe is not calibrated, because the model's own answers are not known."
-        metrics = ranking_metrics(features.labels[parts.test], scored.logits[parts.test])
-        return probe, metrics, [f"{note} {without_output(features.manifest)}"]
+        ranking = ranking_metrics(features.labels[parts.test], scored.logits[parts.test])
+        return probe, ranking, [f"{note} {without_output(features.manifest)}"]
     # Forced pairs are half wrong by construction. A user meets only the model's own answer.
     own = own_answers(features) if unit == "answer" else np.ones(len(features), bool)
     known, new, test = scored[parts.calibration & own], scored[parts.test & own], scored[parts.test]

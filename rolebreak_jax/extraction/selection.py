@@ -25,8 +25,8 @@ def write_selection(path: epath.Path, selection: Selection) -> None:
         if example.objects is not None:
             fields["objects"] = sorted(example.objects)
         # Releases that know nothing of unsure objects refuse this field, so it stands only if used.
-        if unsure := fields.pop("unsure"):
-            fields["unsure"] = sorted(unsure)
+        if fields.pop("unsure"):
+            fields["unsure"] = sorted(example.unsure)
         entries.append(fields)
     storage.write_json(path, {"examples": entries})
 

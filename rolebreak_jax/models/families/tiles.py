@@ -102,7 +102,7 @@ class Tiled(Family):
             (processor.image_mean, processor.image_std) if processor.do_normalize else (0, 1)
         )
         factor = processor.rescale_factor if processor.do_rescale else 1
-        inputs = {
+        inputs: dict[str, np.ndarray] = {
             "tiles": pixels.reshape(-1, *pixels.shape[-3:]).astype(np.uint8),
             "scale": np.full(3, np.divide(factor, std), np.float32),
             "shift": np.full(3, -np.divide(mean, std), np.float32),

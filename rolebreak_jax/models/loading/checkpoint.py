@@ -105,7 +105,8 @@ class ModelFiles:
         sharded = (self.folder / _INDEX).exists() and not (self.folder / _SINGLE).exists()
         if not (needed and self.commit and sharded):
             return open_tensors(self.weight_files())
-        shards, excerpts = self.weight_map(_INDEX), {}
+        shards = self.weight_map(_INDEX)
+        excerpts: Tensors = {}
         wanted = {s for name, s in shards.items() if needed(name) or (self.folder / s).exists()}
         for shard in sorted(set(shards.values()) - wanted):
             download = functools.partial(self.fetch, [shard])
