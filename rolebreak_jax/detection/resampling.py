@@ -22,7 +22,7 @@ CANDIDATES = 8
 _TEMPERATURE, _TOP_P = 1.0, 0.9
 # A probe is too trusting of an object that chance alone brought up. So an object that the original
 # did not name must be named by this many candidates.
-_VOTES = 3
+_VOTES = 2
 # What one nat of log-probability is worth, beside the probe's probabilities. Of two candidates that
 # name the same objects, this chooses the more fluent.
 _FLUENCY = 0.02
