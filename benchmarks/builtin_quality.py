@@ -18,7 +18,8 @@ from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.compatibility import check_compatible
 
 CAPTIONS = flags.DEFINE_string("captions", None, "The workdir of builtin_coco.", required=True)
-ANSWERS = flags.DEFINE_string("answers", None, "The workdir of builtin_pope.", required=True)
+ANSWERS = flags.DEFINE_string("answers", None, "The workdir of builtin_pope.")
+SAMPLED = flags.DEFINE_list("sampled", [], "Workdirs of the same photographs' sampled captions.")
 MODEL = flags.DEFINE_string("model", "builtin", "The folder that holds both probes.")
 
 
@@ -80,9 +81,28 @@ def measure_answers(features: Features) -> None:
     measure_probe("answers", features, parts | distinct)
 
 
+def measure_transfer(greedy: Features, sampled: Features) -> None:
+    """AUROC on sampled captions of a probe fitted to each kind, in five folds by photograph."""
+    images = np.union1d(greedy.image_ids, sampled.image_ids)
+    aurocs = collections.defaultdict(list)
+    for fold in range(5):
+        test = np.isin(sampled.image_ids, images[fold::5])
+        for name, features in {"fitted_to_greedy": greedy, "fitted_to_sampled": sampled}.items():
+            mask = ~np.isin(features.image_ids, images[fold::5])
+            probe = rb.fit_probe(features.allocations, features.labels, mask=mask)
+            scores = rb.predict(probe, sampled.allocations[test])
+            aurocs[name].append(roc_auc_score(sampled.labels[test], scores))
+    report(**{name: float(np.mean(values)) for name, values in aurocs.items()})
+
+
 def main(_: Sequence[str]) -> None:
-    measure_captions(rb.load_features(CAPTIONS.value))
-    measure_answers(rb.load_features(ANSWERS.value))
+    measure_captions(greedy := rb.load_features(CAPTIONS.value))
+    for sampled in map(rb.load_features, SAMPLED.value):
+        report(**sampled.manifest.settings["sampling"])
+        measure_captions(sampled)
+        measure_transfer(greedy, sampled)
+    if ANSWERS.value:
+        measure_answers(rb.load_features(ANSWERS.value))
 
 
 if __name__ == "__main__":
