@@ -7,20 +7,20 @@ import numpy as np
 
 from rolebreak_jax.experiments.metrics import image_draws, percentile_interval
 
-METRICS = ("chair_s", "chair_i", "recall", "words")
+# Repeating a true object lowers CHAIRi and mends nothing, so `chair_once` counts each object once.
+METRICS = ("chair_s", "chair_i", "chair_once", "recall", "words")
 
 
 def tally(text: str, mentioned: Sequence[str], present: Collection[str]) -> np.ndarray:
-    """One caption's numerator and denominator for each metric, [4, 2]."""
+    """One caption's numerator and denominator for each metric, [5, 2]."""
     wrong = sum(category not in present for category in mentioned)
-    found = len(set(mentioned) & set(present))
-    return np.array(
-        [[wrong > 0, 1], [wrong, len(mentioned)], [found, len(present)], [len(text.split()), 1]]
-    )
+    named, found = len(set(mentioned)), len(set(mentioned) & set(present))
+    chair = [wrong > 0, 1], [wrong, len(mentioned)], [named - found, named]
+    return np.array([*chair, [found, len(present)], [len(text.split()), 1]])
 
 
 def _resampled(tallies: np.ndarray) -> np.ndarray:
-    """Tallies [images, 4, 2] -> metrics [1 + draws, 4]: as measured, then with images resampled.
+    """Tallies [images, 5, 2] -> metrics [1 + draws, 5]: as measured, then with images resampled.
 
     The draws are the same at every call, so that two sets of captions can be compared in pairs.
     """
@@ -40,7 +40,7 @@ def _figures(values: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def caption_scores(tallies: np.ndarray) -> dict[str, Any]:
-    """Each metric and its 95% interval, from the captions' tallies [images, 4, 2]."""
+    """Each metric and its 95% interval, from the captions' tallies [images, 5, 2]."""
     points, intervals = _figures(_resampled(tallies))
     return points | {"intervals": intervals}
 
@@ -55,7 +55,7 @@ def gap_at_equal_recall(tallies: np.ndarray, curve: Sequence[np.ndarray]) -> dic
     """How CHAIRi differs from a control's at the same recall, with the 95% interval.
 
     Args:
-      tallies: The captions to judge, [images, 4, 2].
+      tallies: The captions to judge, [images, 5, 2].
       curve: The control's captions of the same images, at each of its settings. Its CHAIRi is
         interpolated between them, afresh in each resampling of the images.
 

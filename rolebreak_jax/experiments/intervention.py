@@ -102,7 +102,7 @@ class _Captioner:
     def tallies(
         self, name: str, role: np.ndarray, heads: np.ndarray, strength: float
     ) -> np.ndarray:
-        """Each caption's tally [images, 4, 2], with `heads` pushed to the balances [L, H, 3]."""
+        """Each caption's tally [images, 5, 2], with `heads` pushed to the balances [L, H, 3]."""
         if name not in self.captions:
             strengths = np.zeros(role.shape[:2])
             strengths.flat[heads] = strength
@@ -216,12 +216,12 @@ def _tune(
 
 
 def choose(points: Sequence[Section]) -> Section:
-    """The setting of the lowest CHAIRi among those that keep recall, or else of the best recall."""
+    """The setting of the lowest `chair_once` among those that keep recall, else the best recall."""
     keeping = [
-        p for p in points if p["chair_i"] is not None and p["change"]["recall"] >= -RECALL_LOSS
+        p for p in points if p["chair_once"] is not None and p["change"]["recall"] >= -RECALL_LOSS
     ]
     fallback = max(points, key=lambda point: point["recall"])
-    best = min(keeping, key=lambda point: point["chair_i"], default=fallback)
+    best = min(keeping, key=lambda point: point["chair_once"], default=fallback)
     return {"heads": best["heads"], "strength": best["strength"]}
 
 

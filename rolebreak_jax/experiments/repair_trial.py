@@ -182,7 +182,7 @@ class _Trial:
         ]
 
     def _tallies(self, texts: Sequence[str]) -> np.ndarray:
-        """Each caption's tally, [images, 4, 2]."""
+        """Each caption's tally, [images, 5, 2]."""
         return np.stack(
             [
                 _tally(record, text, [mention.category for mention in self.lexicon.find(text)])

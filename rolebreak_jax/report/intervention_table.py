@@ -5,7 +5,13 @@ from typing import Any
 from rolebreak_jax.report.table_formats import Table, show
 
 # Each metric's title, and the factor by which it is shown.
-_COLUMNS = {"chair_i": ("CHAIRi", 100), "recall": ("Recall", 100), "words": ("Words", 1)}
+_COLUMNS = {
+    "chair_i": ("CHAIRi", 100),
+    "chair_once": ("Once", 100),
+    "recall": ("Recall", 100),
+    "words": ("Words", 1),
+}
+_WITH_CHANGE = ("chair_once", "recall")  # These decide whether a push helps.
 
 
 def _row(name: str, point: dict[str, Any]) -> list[str]:
@@ -16,12 +22,15 @@ def _row(name: str, point: dict[str, Any]) -> list[str]:
         bounds = point.get("change_intervals", {}).get(metric) or ()
         sign = "" if metric in point else "+z"
         cells.append("n/a" if value is None else f"{scale * value:{sign}.1f}")
-        cells.append(" to ".join(f"{scale * bound:+z.1f}" for bound in bounds))
+        if metric in _WITH_CHANGE:
+            cells.append(" to ".join(f"{scale * bound:+z.1f}" for bound in bounds))
     return cells
 
 
 def show_intervention(results: dict[str, Any]) -> None:
-    header = [text for title, _ in _COLUMNS.values() for text in (title, "Change")]
+    header = []
+    for metric, (title, _) in _COLUMNS.items():
+        header += [title, "Change"] if metric in _WITH_CHANGE else [title]
     counts, test = {part: len(names) for part, names in results["images"].items()}, results["test"]
     setting = "{heads} at {strength:g}"
     tried = [_row(setting.format(**point), point) for point in results["tuning"]]
@@ -35,5 +44,7 @@ def show_intervention(results: dict[str, Any]) -> None:
             Table(f"{chosen}, on {counts['test']:,} held-out images", ["Push", *header], rows),
             "Percent, but for words. Change: the 95% interval of the difference from greedy "
             "decoding or, in the last two rows, between two pushes.",
+            "Once: CHAIRi with each object counted once in a caption. If only CHAIRi falls, the "
+            "captions have begun to repeat themselves.",
         ]
     )

@@ -20,6 +20,7 @@ def _row(name: str, point: dict[str, Any]) -> list[str]:
         _number(point["chair_s"]),
         _number(point["chair_i"]),
         _range(changes["chair_i"]) if changes else "",
+        _number(point["chair_once"]),
         _number(point["recall"]),
         _range(changes["recall"]) if changes else "",
         _number(point["words"], 1),
@@ -42,7 +43,7 @@ def show_guided(results: dict[str, Any]) -> None:
     title = f"{results['model']['name']}: captions of {results['images']:,} held-out images"
     if detector := settings.get("model_labelled"):
         title += f", model-labelled by {detector}"
-    header = ["Remedy", "CHAIRs", "CHAIRi", "Change", "Recall", "Change", "Words"]
+    header = ["Remedy", "CHAIRs", "CHAIRi", "Change", "Once", "Recall", "Change", "Words"]
     gaps = [
         [name, *map(_gap, point["at_equal_recall"].values())]
         for name, point in points.items()
@@ -53,7 +54,8 @@ def show_guided(results: dict[str, Any]) -> None:
             Table(title, header, [_row(*pair) for pair in (first | points).items()]),
             "Percent, but for words. A row names its signal and false-alarm rate, or the number of "
             "mentions after which a caption is ended.",
-            "Change: the 95% interval of the difference from the first row, in points.",
+            "Change: the 95% interval of the difference from the first row, in points. Once: "
+            "CHAIRi with each object counted once in a caption.",
             Table(
                 "CHAIRi minus each control's, at equal recall",
                 ["Remedy", "Led by log-probability", "Ended early"],

@@ -91,7 +91,7 @@ def show(parts: Iterable[Table | str]) -> None:
             grid.add_row(*(Text(_one_line(cell)) for cell in row))
         console.print()
         console.print(Text(_one_line(part.title), "bold"))
-        console.print(grid)
+        console.print(grid, crop=False)  # A narrow terminal must not lose the last columns.
 
 
 def _markdown_text(text: str) -> str:

@@ -14,7 +14,7 @@ import rolebreak_jax as rb
 from rolebreak_jax import demo
 from rolebreak_jax.demo.datasets import write_datasets
 from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
-from rolebreak_jax.experiments.intervention import shares_of
+from rolebreak_jax.experiments.intervention import choose, shares_of
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows, train
 from tests.experiments.synthetic import make_store
@@ -155,8 +155,8 @@ def test_caption_scores_worked_out():
     first = tally("a dog, a cat, a cat", ["dog", "cat", "cat"], ["dog", "bus"])
     tallies = np.stack([first, tally("nothing here", [], ["car"])] * 200)
     scores = caption_scores(tallies)
-    figures = [scores[key] for key in ("chair_s", "chair_i", "recall", "words")]
-    assert figures == pytest.approx([1 / 2, 2 / 3, 1 / 3, 4])
+    figures = [scores[key] for key in ("chair_s", "chair_i", "chair_once", "recall", "words")]
+    assert figures == pytest.approx([1 / 2, 2 / 3, 1 / 2, 1 / 3, 4])
     assert scores["intervals"]["chair_s"] == pytest.approx([0.451, 0.549], abs=0.01)
     # Whole captions are drawn, and each that names anything has the same share wrong.
     assert scores["intervals"]["chair_i"] == pytest.approx([2 / 3, 2 / 3])
@@ -188,6 +188,17 @@ def test_intervene_reports_the_captions_that_it_wrote(run, command):
     ]
     assert test["pushes"]["top"]["chair_i"] == pytest.approx(1 - np.mean(right))
     assert "at most 1" in command("intervene", *flags, "--strengths=2")[2]
+
+
+def test_a_push_is_not_chosen_for_making_captions_repeat_themselves():
+    def point(heads, mentioned, change):
+        scores = caption_scores(tally("", mentioned, ["dog", "bus"])[None])
+        return scores | {"heads": heads, "strength": 1, "change": {"recall": change}}
+
+    repeating = point(1, ["dog"] * 9 + ["cat"], 0)
+    better, silent = point(2, ["dog", "bus", "cat"], 0), point(3, ["dog"], -0.5)
+    assert repeating["chair_i"] < better["chair_i"]
+    assert choose([repeating, better, silent])["heads"] == 2
 
 
 def test_the_roles_shares_invert_the_balances():

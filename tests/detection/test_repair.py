@@ -122,7 +122,7 @@ def test_an_option_that_cannot_apply_is_refused(detect, response, options, messa
 
 def test_the_gap_at_equal_recall_worked_out():
     def tallies(wrong, found):
-        return np.array([[[0, 1], [wrong, 10], [found, 10], [1, 1]]] * 5)
+        return np.array([[[0, 1], [wrong, 10], [0, 1], [found, 10], [1, 1]]] * 5)
 
     # The control falls from a CHAIRi of 40% at a recall of 80%, to 20% at 40%. At 70% it has 35%.
     curve = [tallies(4, 8), tallies(2, 4)]
