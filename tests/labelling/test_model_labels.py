@@ -52,6 +52,12 @@ def test_a_model_rules_out_only_what_it_knows(tmp_path):
     assert {"cat", "dog"} <= examples["1"].unsure
 
 
+def test_an_unsure_id_reads_the_same_however_it_was_saved(tmp_path):
+    path = write(tmp_path / "instances.json", instances(([0], [1, "2", 3.0])))
+    (example,) = load_benchmark("coco", [path]).examples
+    assert example.unsure & set(NAMES) == {"cat", "kite", "bus"}
+
+
 @pytest.mark.parametrize("unsure", ["cat", [99], [None]])
 def test_malformed_doubts_are_refused(tmp_path, unsure):
     path = write(tmp_path / "instances.json", instances(([0], unsure)))

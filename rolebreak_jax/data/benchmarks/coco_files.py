@@ -182,12 +182,14 @@ def _read_doubts(
         found.labellers |= dict.fromkeys(images, name)
     for id, row in images.items():
         if ids := row.fields.get("unsure_category_ids"):
-            if not isinstance(ids, list) or any(str(category) not in names for category in ids):
+            # A table library may have saved 27 as 27.0.
+            keys = [str(each).removesuffix(".0") for each in ids] if isinstance(ids, list) else []
+            if not keys or any(key not in names for key in keys):
                 raise row.error(
                     "'unsure_category_ids' should list ids of the 'categories', "
                     f"not {files.quoted(ids)}."
                 )
-            found.unsure.setdefault(id, set()).update(names[str(category)] for category in ids)
+            found.unsure.setdefault(id, set()).update(names[key] for key in keys)
 
 
 def _read_images(document: Record, found: Annotations) -> dict[str, Record]:
