@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 from absl import app, flags
+from PIL import Image
 
 import rolebreak_jax as rb
 from benchmarks import common, peers
 from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.extraction import planning, work
 from rolebreak_jax.extraction.extract import extract
 from rolebreak_jax.extraction.settings import Settings
@@ -75,6 +77,10 @@ def theirs(folder: Path, benchmark: Benchmark, dtype: str) -> Run:
     return Run(dict(seconds), rows, common.peak_bytes())
 
 
+def _photograph(folder: str, name: str) -> Image.Image:
+    return open_image(Path(folder, name))
+
+
 def main(_: Sequence[str]) -> None:
     whole = common.pope_on(ANNOTATIONS.value, IMAGES.value, COUNT.value)
     folder = Path(SCRATCH.value) / f"{Path(METADATA.value).name}-{LAYERS.value}"
@@ -85,6 +91,8 @@ def main(_: Sequence[str]) -> None:
     }
     if HALF.value:
         ways["half"] = functools.partial(ways["ours"], layers=LAYERS.value // 2)
+    # A plain function reads the images, so that the benchmark can be sent to another process.
+    whole = dataclasses.replace(whole, evidence=functools.partial(_photograph, IMAGES.value))
     groups = list(planning.by_image(whole.examples).values())
     seconds, peaks, difference = collections.defaultdict(list), {}, 0.0
     for number in range(ROUNDS.value):
