@@ -33,7 +33,8 @@ def assemble(family: Family, **loading: Any) -> Any:
                 self.transformer.wte(input_ids),
                 input_ids == family.image_token_id,
             )
-            if is_image.any():
+            # The stop token has the same id, and a finished row of a batch feeds it back.
+            if pixel_values is not None and is_image.any():
                 embeddings[is_image] = torch.cat(
                     [
                         _image_tokens(features, trained, config.cells_across)
