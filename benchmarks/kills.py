@@ -29,7 +29,7 @@ from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.launch import extract, runner
 
 KILLS = flags.DEFINE_integer("kills", 100, "How many.")
-SEED = flags.DEFINE_integer("seed", 0, "Chooses the signals, the hosts and the delays.")
+SEED = flags.DEFINE_integer("kill_seed", 0, "Chooses the signals, the hosts and the delays.")
 IMAGES = flags.DEFINE_integer("store_images", 320, "The images of one store.")
 
 # Each run is forked from a process that has imported these, which saves most of its start-up.
