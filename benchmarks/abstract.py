@@ -19,10 +19,15 @@ from rolebreak_jax.models.nn.sequence import NONE, Tokens
 class ShapesOnly(Devices):
     """Runs nothing, and keeps each distinct program that a run would compile."""
 
-    def __init__(self, capacity: int):
+    def __init__(self, capacity: int, as_accelerator: bool):
         super().__init__()
+        self._as_accelerator = as_accelerator
         self._capacity, self.programs = capacity, dict[Any, tuple[Any, Any]]()
         self.tokens = self.padding = 0  # All the decoder's inputs, and those that only fill.
+
+    @property
+    def on_cpu(self) -> bool:
+        return not self._as_accelerator and super().on_cpu
 
     def capacity(self) -> int:
         return self._capacity
@@ -48,10 +53,10 @@ class ShapesOnly(Devices):
 class AbstractModel(Model):
     """A real config and tokenizer, in bfloat16 on one 40 GB device, with no weights."""
 
-    def __init__(self, metadata: str | Path):
+    def __init__(self, metadata: str | Path, as_accelerator: bool = False):
         self.family: Family = read_family(ModelFiles(metadata), {})
         self.name, self.dtype, self.prompt_identity, self.record = str(metadata), "bfloat16", {}, {}
-        self.devices: ShapesOnly = ShapesOnly(40 * 10**9)
+        self.devices: ShapesOnly = ShapesOnly(40 * 10**9, as_accelerator)
 
         def stored(param: Any) -> Any:
             return param.replace(jax.ShapeDtypeStruct(param.shape, stored_type(param, self.dtype)))

@@ -50,7 +50,8 @@ def programs_of_a_pope_run() -> None:
         evidence=lambda name: Image.new("RGB", sizes[name] if sizes else (640, 480)),
     )
     for metadata in (LLAVA.value, QWEN.value):
-        _count_programs(AbstractModel(metadata), benchmark)
+        for as_accelerator in (True, False):
+            _count_programs(AbstractModel(metadata, as_accelerator), benchmark)
 
 
 def _count_programs(model: AbstractModel, benchmark: Benchmark) -> None:
@@ -58,7 +59,8 @@ def _count_programs(model: AbstractModel, benchmark: Benchmark) -> None:
         extract(lambda: model, benchmark, workdir, Settings())
     names = [function.__name__ for function, _ in model.devices.programs.values()]
     padding = model.devices.padding / model.devices.tokens
-    report(model=model.family.name, **collections.Counter(names), padding=padding)
+    counts = collections.Counter(names)
+    report(model=model.family.name, on_cpu=model.devices.on_cpu, **counts, padding=padding)
 
 
 def _extract_demo_scenes(annotations: list[str], images: str, count: int) -> None:
