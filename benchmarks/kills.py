@@ -161,6 +161,8 @@ def measure(root: Path) -> collections.Counter[str]:
                     counts.update(f"exit code {p.exitcode} after SIGTERM" for p in processes)
                     slowest = max(slowest, seconds)
         check_shards(workdir, reference, written)
+        if any(process.exitcode == 0 for process in processes):
+            assert not Store(workdir).absent_shards(), "A host left unfinished work with status 0."
         if written and not Store(workdir).absent_shards():
             counts["rows compared"] += check_store(workdir, reference)
             counts["stores finished"] += 1
