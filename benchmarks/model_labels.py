@@ -52,7 +52,8 @@ def measure_probes(probes: dict[str, Probe], test: Features, part: str, rows: np
     aurocs["gap"] = aurocs["model_labelled"] - aurocs["true_labels"]
     report(rows=part, count=len(labels), images=len(images), hallucinated=float(labels.mean()))
     for name, values in aurocs.items():
-        interval = np.nanquantile(values[1:], [metrics.TAIL, 1 - metrics.TAIL]).round(3).tolist()
+        bounds = metrics.percentile_interval(values[1:])
+        interval = None if bounds is None else bounds.round(3).tolist()
         rates = {}
         if name in probes:
             flagged = scores[name] > probes[name].threshold

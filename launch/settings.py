@@ -70,7 +70,7 @@ def read(*required: str, config_name: str | None = None) -> ConfigDict:
     config = default.get_config()
     if config_name := config_name or flags.FLAGS.config:
         _update(config, _named_config(config_name), config_name)
-    _update(config, {name: flags.FLAGS[name].value for name in config if given(name)}, "The flags")
+    _update(config, values(filter(given, config)), "The flags")
     overwriting.protect(config)
     if absent := [f"--{name}" for name in required if not config[name]]:
         raise RoleBreakError(f"This command needs {' and '.join(absent)}.")
@@ -96,7 +96,7 @@ def read_evidence() -> Image.Image | str:
 
 
 def values(names: Iterable[str]) -> dict[str, Any]:
-    """The values of some flags that are no part of a config."""
+    """The values of some flags, by name."""
     return {name: flags.FLAGS[name].value for name in names}
 
 

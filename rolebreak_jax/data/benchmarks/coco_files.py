@@ -11,7 +11,7 @@ from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.data.benchmarks.image_lists import listed_ids
 from rolebreak_jax.data.formats import files, json_text
 from rolebreak_jax.data.formats.evidence import image_key, image_name
-from rolebreak_jax.data.formats.records import Record
+from rolebreak_jax.data.formats.records import Record, as_identifier
 from rolebreak_jax.errors import RoleBreakError, some_of
 
 # These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
@@ -182,8 +182,7 @@ def _read_doubts(
         found.labellers |= dict.fromkeys(images, name)
     for id, row in images.items():
         if ids := row.fields.get("unsure_category_ids"):
-            # A table library may have saved 27 as 27.0.
-            keys = [str(each).removesuffix(".0") for each in ids] if isinstance(ids, list) else []
+            keys = list(map(as_identifier, ids)) if isinstance(ids, list) else []
             if not keys or any(key not in names for key in keys):
                 raise row.error(
                     "'unsure_category_ids' should list ids of the 'categories', "

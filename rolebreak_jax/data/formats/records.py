@@ -69,7 +69,7 @@ class Record:
         """An id, the same whether it was saved as 7, "7" or 7.0."""
         if type(number := self.fields.get(names[0])) is int:
             return str(number)
-        return re.sub(r"^(\d+)\.0+$", r"\1", self.text(*names, default=default))
+        return as_identifier(self.text(*names, default=default))
 
     def integer(self, *names: str) -> int:
         value = self.identifier(*names)
@@ -92,6 +92,11 @@ class Record:
                     f"--columns=truth={first}."
                 )
         return bool(answers[first])
+
+
+def as_identifier(value: object) -> str:
+    """An id's text, without the ".0" that a table library may have added to a whole number."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", str(value))
 
 
 def as_boolean(value: object) -> bool | None:
