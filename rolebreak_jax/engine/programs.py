@@ -11,17 +11,19 @@ import flax.struct
 import jax
 import jax.numpy as jnp
 
-from rolebreak_jax.engine.sampling import draw
+from rolebreak_jax.engine.sampling import draw, likeliest
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Network
 from rolebreak_jax.models.nn import caches
 from rolebreak_jax.models.nn.decoder import Extension
+from rolebreak_jax.models.nn.precision import on_cpu
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens, Tree
 
 Readings = dict[str, jax.Array]
 
 # Logits are computed for this many tokens at a time. With Qwen3.5's vocabulary they take 127 MB.
 _LOGIT_ROWS = 128
+_LARGE_IMAGE = 3 * 336**2  # In pixel values.
 
 
 @flax.struct.dataclass
@@ -51,8 +53,15 @@ class Cursor:
 
 
 def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
-    assert network.encoder is not None
-    return network.encoder(**inputs)
+    """Turns a batch of images into the decoder's `evidence`."""
+    encoder = network.encoder
+    assert encoder is not None
+    if not on_cpu() or max(array[0].size for array in inputs.values()) < _LARGE_IMAGE:
+        return encoder(**inputs)
+    # One large image keeps a CPU busy. With several, the temporary arrays outgrow its caches, and
+    # the allocator maps them afresh for every operation.
+    singles = jax.tree.map(lambda array: array[:, None], inputs)
+    return jax.lax.map(lambda single: encoder(**single)[0], singles)
 
 
 def prefill(
@@ -106,6 +115,7 @@ def step(
     channels: tuple[str, ...],
     cell_count: int,
     samples: bool,
+    image_end: int | None = None,
 ) -> tuple[Cache, Readings]:
     """Feeds `count` tokens of each sequence to the model, choosing each after the one before.
 
@@ -119,7 +129,7 @@ def step(
         positions = jnp.repeat(at.position[:, None, None], 3, 2)
         tokens = Tokens(at.token[:, None], at.source[:, None], positions, text, text)
         extension = network.decoder.extend(
-            earlier, tokens, None, Tree.chain(batch, 1), None, channels, cell_count
+            earlier, tokens, None, Tree.chain(batch, 1), None, channels, cell_count, image_end
         )
         logprobs = jax.nn.log_softmax(network.decoder.logits(extension.hidden[:, 0]))
         chosen = _choose(logprobs, at, samples)
@@ -184,7 +194,7 @@ def _choose(logprobs: jax.Array, cursor: Cursor, samples: bool) -> jax.Array:
     refused = (jnp.arange(logprobs.shape[1]) == cursor.forbidden[..., None]).any(1)
     allowed = jnp.where(refused, -jnp.inf, logprobs)
     if not samples:
-        return allowed.argmax(-1)
+        return likeliest(allowed)
     keys = jax.vmap(jax.random.fold_in)(jax.vmap(jax.random.key)(cursor.stream), cursor.position)
     return jax.vmap(draw)(allowed, keys, cursor.temperature, cursor.top_p)
 
@@ -196,7 +206,7 @@ def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:
 
 def _summarise(logprobs: jax.Array) -> Readings:
     """Reduces log-probabilities [..., V] to the statistics that the baselines use."""
-    best = jnp.arange(logprobs.shape[-1]) == logprobs.argmax(-1, keepdims=True)
+    best = jnp.arange(logprobs.shape[-1]) == likeliest(logprobs)[..., None]
     second = jnp.where(best, -jnp.inf, logprobs).max(-1)
     return {
         "entropies": -jnp.sum(jnp.exp(logprobs) * logprobs, -1),

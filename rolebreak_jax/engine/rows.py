@@ -19,6 +19,8 @@ from rolebreak_jax.models.padding import bucket, power_of_two
 
 _STEPS_A_CALL = 8
 _FIRST_ROOM = 64  # A new cache has at least this many slots for its responses.
+# A lone row's cache is small beside the weights, so free slots cost less than compiling new sizes.
+_LONE_ROOM = 512
 _FEWEST_REFUSED = 4
 
 
@@ -97,6 +99,9 @@ class Rows:
         # A free row runs too, on any cursor that is at hand, and its results are ignored.
         spare = next(iter(cursors.values()))
         cursor = batching.stack(model, [cursors.get(row, spare) for row in range(len(drafts))])
+        image_end = None
+        if any(channel.startswith("image_") for channel in self._channels):
+            image_end = power_of_two(max(len(d.turn.prompt.ids) for d in running.values()))
         added, readings = model.devices.run(
             programs.step,
             model.network,
@@ -106,6 +111,7 @@ class Rows:
             channels=self._channels,
             cell_count=model.family.cell_count,
             samples=bool(cursor.temperature.any()),
+            image_end=image_end,
         )
         # The results are read first, because a cache that is still in use cannot be overwritten.
         arrays = batching.fetch(readings)
@@ -114,7 +120,8 @@ class Rows:
         for row, draft in running.items():
             for step in range(self._count):
                 if not draft.done:
-                    draft.take(model.family, {name: a[row, step] for name, a in arrays.items()})
+                    # Copies, since a view would keep the whole batch's readings in memory.
+                    draft.take(model.family, {k: a[row, step].copy() for k, a in arrays.items()})
                     self.useful_steps += 1
         return list(running.values())
 
@@ -127,9 +134,9 @@ class Rows:
     def _fit(self, may_shrink: bool, example: Cache | None = None) -> None:
         """Gives the cache the slots that the next call needs. A new one is made from `example`."""
         drafts = [draft for rows in self._drafts for draft in rows if draft and not draft.done]
+        room = _LONE_ROOM if len(self._drafts[0]) == 1 else _FIRST_ROOM
         needed = self._count + max(
-            max(draft.slot, len(draft.turn.prompt.ids) + min(draft.limit, _FIRST_ROOM))
-            for draft in drafts
+            max(draft.slot, len(draft.turn.prompt.ids) + min(draft.limit, room)) for draft in drafts
         )
         capacity = bucket(needed, per_doubling=4, step=64)
         present = 0 if self.cache is None else self.cache.sources.shape[-1]

@@ -22,8 +22,10 @@ from rolebreak_jax.models.nn.statistics import AttentionStatistics, measure
 class KeyValues:
     """One layer's keys and values, as the cache holds them."""
 
-    keys: jax.Array  # [B, K, S, d], in the type that `precision.pack` gives.
-    values: jax.Array
+    # Both have the type that `precision.pack` gives. The keys are held transposed, because a CPU
+    # would otherwise transpose all of them at every decoding step.
+    keys: jax.Array  # [B, K, d, S]
+    values: jax.Array  # [B, K, S, d]
 
 
 class Attention(nnx.Module):
@@ -62,9 +64,9 @@ class Attention(nnx.Module):
             queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
 
         weight_type = self.k_proj.weight.dtype
-        new = KeyValues(pack(keys, weight_type), pack(values, weight_type))
+        new = KeyValues(pack(keys, weight_type).mT, pack(values, weight_type))
         segments = [*pasts, new]
-        all_keys, all_values = [s.keys for s in segments], [s.values for s in segments]
+        all_keys, all_values = [s.keys.mT for s in segments], [s.values for s in segments]
 
         def at_rows(array: jax.Array) -> jax.Array:
             if context.rows is None:

@@ -24,8 +24,12 @@ def _map(function: Callable[..., jax.Array], *caches: Cache) -> Cache:
     """Calls `function(layout, *arrays)` on the caches' corresponding arrays."""
     layers = []
     for entries in zip(*(cache.layers for cache in caches), strict=True):
-        layout = _Layout(1, 3 if isinstance(entries[0], KeyValues) else None)
-        layers.append(jax.tree.map(lambda *a, layout=layout: function(layout, *a), *entries))
+        if isinstance(entries[0], KeyValues):
+            keys = function(_Layout(1, 4), *(entry.keys for entry in entries))
+            values = function(_Layout(1, 3), *(entry.values for entry in entries))
+            layers.append(KeyValues(keys, values))
+        else:
+            layers.append(jax.tree.map(lambda *a: function(_Layout(1, None), *a), *entries))
     rest = [dataclasses.replace(cache, layers=()) for cache in caches]
     labels = jax.tree.map(lambda *arrays: function(_Layout(0, 1, NONE), *arrays), *rest)
     return dataclasses.replace(labels, layers=tuple(layers))

@@ -18,7 +18,15 @@ from rolebreak_jax.models.nn import caches
 from rolebreak_jax.models.nn.attention import Attention
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.delta import GatedDeltaNet
-from rolebreak_jax.models.nn.layers import Embedding, LayerNorm, Linear, RMSNorm, activate, stacked
+from rolebreak_jax.models.nn.layers import (
+    Embedding,
+    LayerNorm,
+    Linear,
+    RMSNorm,
+    activate,
+    stacked,
+    unnumbered,
+)
 from rolebreak_jax.models.nn.precision import project
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Context, Tokens, Tree, Window
 from rolebreak_jax.models.nn.statistics import AttentionStatistics
@@ -128,6 +136,7 @@ class Decoder(nnx.Module):
         rows: jax.Array | None = None,
         channels: tuple[str, ...] = (),
         cell_count: int = 0,
+        image_end: int | None = None,
     ) -> Extension:
         """Runs new tokens after the cached ones, and measures the attention at some of them.
 
@@ -141,6 +150,7 @@ class Decoder(nnx.Module):
           rows: [B, R], the tokens to measure. By default, all of them.
           channels: The fields of `AttentionStatistics` to fill.
           cell_count: The number of image cells, for the `image_attention` channel.
+          image_end: If known, a number of keys beyond which no image token lies. It saves work.
         """
         own = Cache((), tokens.sources, tokens.cells, tokens.positions[..., 0])
         parts = [*earlier, own]
@@ -156,6 +166,7 @@ class Decoder(nnx.Module):
             is_prefill=tree is None,
             window=self._window(tokens),
             two_way_image=self.config.two_way_image,
+            image_end=image_end,
         )
         x, deep = self._embed(tokens, evidence)
         x, added, statistics = self._run_layers(x, deep, earlier, context)
@@ -229,12 +240,18 @@ def _run_pattern(
     for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
         kept = rows if offset == len(blocks) - 1 else None
         layer = repeat * len(blocks) + offset
-        x, new, statistics = block(x, past, context.at_layer(layer), kept)
+        x, new, statistics = _run_block(unnumbered(block), x, past, context.at_layer(layer), kept)
         if deep is not None and kept is None:
             x += deep.at[layer].get(mode="fill", fill_value=0)
         added.append(new)
         measured += [] if statistics is None else [statistics]
     return x, (added, measured)
+
+
+@jax.jit
+def _run_block(block: Block, *arguments: Any) -> tuple[jax.Array, Any, AttentionStatistics | None]:
+    """Calls a block under `jit`, so that an unrolled decoder's equal layers are traced once."""
+    return block(*arguments)
 
 
 def _at_rows(x: jax.Array, rows: jax.Array | None) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from rolebreak_jax.models.nn import fused
-from rolebreak_jax.models.nn.precision import row_product
+from rolebreak_jax.models.nn.precision import on_cpu, row_product
 
 # Maps the indices of some queries [T] to a mask of the keys that they may attend to. The mask must
 # be broadcastable to [B, T, S].
@@ -22,6 +22,7 @@ _HIDDEN = -1e30
 _QUERY_BLOCK = 256
 _CAUSAL_PARTS = 4
 _LARGEST_WHOLE_MAP = 1 << 20
+_SMALLEST_MAP_BY_HEAD = 1 << 18  # For smaller maps, a loop over the heads costs more than it saves.
 
 
 def split_heads(x: jax.Array, heads: int) -> jax.Array:
@@ -43,8 +44,8 @@ def attention_weights(
     """
     batch, heads, length, width = queries.shape
     grouped = queries.reshape(batch, keys[0].shape[1], -1, width)
-    scores = jnp.concatenate([row_product("BKTd,BKSd->BKTS", grouped, part) for part in keys], -1)
-    scores = scores.reshape(batch, heads, length, -1) * width**-0.5
+    parts = [row_product("BKTd,BKdS->BKTS", grouped, part.mT) for part in keys]
+    scores = jnp.concatenate(parts, -1).reshape(batch, heads, length, -1) * width**-0.5
     if visible is not None:
         scores = jnp.where(visible[:, None], scores, _HIDDEN)
     return jax.nn.softmax(scores)
@@ -77,6 +78,8 @@ def attend(
     unmasked = visibility is None and len(keys) == 1
     if unmasked and (outputs := fused.attend(queries, keys[0], values[0], False)) is not None:
         return outputs
+    if unmasked and on_cpu() and queries.shape[2] * keys[0].shape[2] >= _SMALLEST_MAP_BY_HEAD:
+        return _attend_by_head(queries, keys[0], values[0])
 
     def block(indices: jax.Array, chosen: jax.Array) -> jax.Array:
         visible = None if visibility is None else visibility(indices)
@@ -89,6 +92,33 @@ def attend(
     blocks = jnp.minimum(jnp.arange(padded), length - 1).reshape(-1, _QUERY_BLOCK)
     outputs = jax.lax.map(lambda indices: block(indices, queries[:, :, indices]), blocks)
     return jnp.moveaxis(outputs, 0, 2).reshape(batch, heads, padded, width)[:, :, :length]
+
+
+def _attend_by_head(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
+    """Unmasked attention for a CPU, one head and one block of its queries at a time.
+
+    A block's scores stay in the processor's cache. With nothing but the softmax between the two
+    products, and the keys transposed beforehand, XLA also runs all three as one kernel.
+    """
+    batch, heads, length, width = queries.shape
+    rows = min(length, max(_LARGEST_WHOLE_MAP // keys.shape[2], 1))
+
+    def one_head(arrays: tuple[jax.Array, jax.Array, jax.Array]) -> jax.Array:
+        own_queries, own_keys, own_values = arrays
+
+        def block(chosen: jax.Array) -> jax.Array:
+            weights = jax.nn.softmax(row_product("Td,dS->TS", chosen, own_keys))
+            return row_product("TS,Sd->Td", weights, own_values)
+
+        padded = jnp.pad(own_queries, ((0, -len(own_queries) % rows), (0, 0)))
+        blocks = jax.lax.map(block, padded.reshape(-1, rows, width))
+        return blocks.reshape(-1, width)[: len(own_queries)]
+
+    # The heads that share keys are run as one longer list of queries.
+    grouped = (queries * width**-0.5).reshape(batch * keys.shape[1], -1, width)
+    keys, values = (x.reshape(len(grouped), -1, width) for x in (keys, values))
+    outputs = jax.lax.map(one_head, (grouped, keys.swapaxes(1, 2), values))
+    return outputs.reshape(batch, heads, length, width)
 
 
 def attend_causally(

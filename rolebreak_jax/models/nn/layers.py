@@ -59,6 +59,11 @@ def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
     return jax.tree.map(stack, module, is_leaf=is_parameter)
 
 
+def unnumbered(module: ModuleT) -> ModuleT:
+    """Drops the layer numbers that `stacked` recorded, so that equal layers look alike to `jit`."""
+    return jax.tree.map(lambda param: param.replace(layers=()), module, is_leaf=is_parameter)
+
+
 def require(config: Any, option: str, *implemented: Any) -> Any:
     """Returns a config option's value, and refuses one that is not among those `implemented`.
 

@@ -9,6 +9,7 @@ loop, which would triple a model's memory. TPUs and GPUs hold every array in its
 """
 
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,14 @@ def half_type() -> str:
     """
     capability = str(getattr(jax.local_devices()[0], "compute_capability", ""))
     return "float16" if re.fullmatch(r"[0-7]\.\d+", capability) else "bfloat16"
+
+
+def fastest_type() -> str:
+    """Names bfloat16 where this host's devices multiply it natively, and float32 elsewhere."""
+    if not on_cpu():
+        return "bfloat16" if half_type() == "bfloat16" else "float32"
+    cpu = Path("/proc/cpuinfo")
+    return "bfloat16" if cpu.exists() and "avx512_bf16" in cpu.read_text().split() else "float32"
 
 
 def check_dtype(dtype: str) -> None:
@@ -101,7 +110,11 @@ def row_product(equation: str, rows: jax.Array, stored: jax.Array) -> jax.Array:
 
 def project(x: jax.Array, weight: jax.Array) -> jax.Array:
     """Multiplies x [..., inputs] by a weight [outputs, inputs] whose rows may be zero-padded."""
-    rows = jnp.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, weight.shape[1] - x.shape[-1])))
+    rows = x.reshape(-1, x.shape[-1])
+    if padding := weight.shape[1] - x.shape[-1]:
+        # Fused with the padding, the function that made `x` would lose its vector instructions.
+        parts = jax.lax.optimization_barrier([rows, jnp.zeros((len(rows), padding), rows.dtype)])
+        rows = jax.lax.optimization_barrier(jnp.concatenate(parts, 1))
     if 1 < len(rows) <= _FEW_ROWS and weight.dtype == jnp.float32 and on_cpu():
         # A CPU's kernels first copy the right operand into blocks, so that should be the small one.
         # The barrier keeps the compiler from undoing the exchange.

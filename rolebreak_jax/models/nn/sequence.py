@@ -89,6 +89,8 @@ class Context:
     window: Window | None = None
     # Whether an image's tokens all see each other. They must then run in the same pass.
     two_way_image: bool = flax.struct.field(pytree_node=False, default=False)
+    # If set, no image token lies beyond this many keys.
+    image_end: int | None = flax.struct.field(pytree_node=False, default=None)
 
     def at_layer(self, layer: jax.Array) -> "Context":
         """Returns the context of one layer, whose number may be known only inside a loop."""

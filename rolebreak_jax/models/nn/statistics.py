@@ -46,10 +46,12 @@ def measure(
       The statistics, with leading axes [B, R, H].
     """
     shares = jax.vmap(pool_attention)(weights, context.sources)
-    on_image = (visible & (context.sources == IMAGE)[:, None])[:, None]
+    front = slice(context.image_end)
+    on_image = (visible & (context.sources == IMAGE)[:, None])[:, None, :, front]
     image_share = jnp.maximum(shares[..., IMAGE, None], jnp.finfo(jnp.float32).tiny)
-    within_image = jnp.where(on_image, weights, 0) / image_share
-    cells = jax.nn.one_hot(context.cells, context.cell_count, dtype=jnp.float32)
+    within_image = jnp.where(on_image, weights[..., front], 0) / image_share
+    cells = jax.nn.one_hot(context.cells[:, front], context.cell_count)
+    on_cells = product("BHRS,BSP->BHRP", weights[..., front], cells)
     heads_per_key = weights.shape[1] // values.shape[1]
     everything = AttentionStatistics(
         allocations=shares,
@@ -58,7 +60,7 @@ def measure(
         attention_kl=jnp.log(jnp.maximum(visible.sum(-1), 1))[:, None] - entr(weights).sum(-1),
         value_norm=jnp.repeat(jnp.linalg.norm(values, axis=-1), heads_per_key, 1),
         head_outputs=outputs.astype(jnp.float16),
-        image_attention=product("BHRS,BSP->BHRP", weights, cells).astype(jnp.float16),
+        image_attention=on_cells.astype(jnp.float16),
     )
     # The compiler drops the work behind the statistics that are not returned.
     wanted = {k: v for k, v in everything.by_name().items() if k in context.channels}
