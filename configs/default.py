@@ -9,10 +9,10 @@ from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
 SETTINGS: dict[str, tuple[type, object, str]] = {
     "workdir": (str, None, "The folder, local or gs://, for features, probe and results."),
     # The model.
-    "model": (str, None, "A checkpoint's folder or hub id, or builtin, which is detect's default."),
+    "model": (str, None, "A checkpoint's folder or hub id, or smolvlm, smolvlm-500m or builtin."),
     "revision": (str, None, "For a hub id: a branch, tag or commit. By default, the main branch."),
     "base_model": (str, None, "For a LoRA adapter: its base, if not the one that it names."),
-    "dtype": (str, "float32", "float32, bfloat16, or float16 for GPUs without bfloat16."),
+    "dtype": (str, "float32", "float32, bfloat16 or float16. smolvlm's default is the fastest."),
     "system_prompt": (str, None, "Replaces the family's system text; empty removes it."),
     "preprocessing": (str, None, "For LLaVA: crop (the default) or pad."),
     "max_pixels": (int, None, "Bounds the area at which an image is read, if the family's varies."),
@@ -44,6 +44,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "C": (float, 1.0, "The inverse strength of the probe's L2 penalty."),
     "seeds": (tuple, (42, 43, 44), "The splits' seeds. The saved probe uses the first."),
     "plus": (bool, False, "Save role_break_plus as the probe, instead of the paper's."),
+    "tune": (bool, False, "Choose C and --plus by cross-validation, and fit on every image."),
     "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
     "plausibility": (float, 0.5, "Roll back only if the next choice is this likely, as a ratio."),
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),

@@ -50,7 +50,7 @@ def read_benchmark(config: ConfigDict) -> Benchmark:
 def open_model(
     config: ConfigDict,
     probe: "Probe | None" = None,
-    unroll: bool = False,
+    unroll: bool | None = False,
     generates: bool = True,
     **preferred: Any,
 ) -> "Model":
@@ -79,8 +79,8 @@ def open_model(
     )
 
 
-def extract(config: ConfigDict) -> None:
-    benchmark = read_benchmark(config)
+def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
+    benchmark = benchmark or read_benchmark(config)
     from rolebreak_jax.engine.sampling import Sampling
     from rolebreak_jax.extraction.extract import extract
     from rolebreak_jax.extraction.settings import Settings
@@ -100,7 +100,9 @@ def train(config: ConfigDict) -> "Probe":
     from rolebreak_jax.report.model_card import write_model_card
 
     check_seeds(config.seeds)
-    options = {name: config[name] for name in ("plus", "false_alarm_rate")} | _fitting(config)
+    options = {name: config[name] for name in ("plus", "tune", "false_alarm_rate")} | _fitting(
+        config
+    )
     probe = train(config.workdir, seed=config.seeds[0], **options)
     write_reliability(probe, config.workdir)
     write_model_card(probe, config.workdir)

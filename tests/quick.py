@@ -23,6 +23,7 @@ _SLOW_PATHS = (
     "experiments/test_methods.py",
     "experiments/test_plus.py",
     "experiments/test_sweeps.py",
+    "experiments/test_tuning.py",
     "report/test_result_tables.py",
     "detection/test_page.py",
 )

@@ -20,7 +20,12 @@ from rolebreak_jax.experiments.results import (
     run_title,
 )
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
-from rolebreak_jax.experiments.summary import summarise, summarise_part
+from rolebreak_jax.experiments.summary import (
+    control_strata,
+    summarise,
+    summarise_part,
+    summarise_within,
+)
 from rolebreak_jax.extraction.features import Features, Labels, load_features
 from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.checks import check_settings
@@ -98,6 +103,8 @@ def evaluate(
             # A repeated mention has the first one's label, and is easy to tell from a first.
             first = features.repeats == 0
             summary["first_mentions"] = summarise_part(features, splits, outcomes, first)
+        for name, strata in control_strata(features, manifest.unit).items():
+            summary[name] = summarise_within(features, splits, outcomes, strata)
         if own is not None:
             summary["own_answers"] = summarise_part(features, splits, outcomes, own)
             if method.name == "role_break":

@@ -6,6 +6,7 @@ from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.splits import TEST_FRACTION, held_out_images
+from rolebreak_jax.experiments.train import without_test_images
 from rolebreak_jax.extraction.features import Features, load_features
 from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.method import Probe, load_probe
@@ -14,7 +15,10 @@ from rolebreak_jax.method import Probe, load_probe
 def features_and_probe(
     workdir: storage.PathLike, allow_partial: bool, probe: Probe | None = None
 ) -> tuple[Features, Probe]:
-    """A workdir's captions with the probe that was trained on them, unless another is given."""
+    """A workdir's captions with the probe that was trained on them, unless another is given.
+
+    A probe that was tuned on all of them comes back refitted, so that it has not seen the test's.
+    """
     features = load_features(workdir, allow_partial=allow_partial)
     if features.manifest.unit != "mention":
         raise RoleBreakError(
@@ -28,7 +32,8 @@ def features_and_probe(
                 f"The probe in {workdir} was not trained on the features there, so it may have "
                 "seen the test images. Run `rolebreak train` again."
             )
-    return features, probe
+    is_own = was_trained_on(probe, features)
+    return features, without_test_images(probe, features) if is_own else probe
 
 
 def was_trained_on(probe: Probe, features: Features) -> bool:

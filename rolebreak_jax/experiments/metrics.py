@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import rankdata
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from rolebreak_jax.experiments.splits import Split
@@ -22,6 +23,20 @@ def ranking_metrics(labels: np.ndarray, scores: np.ndarray) -> dict[str, float |
         "auroc": float(roc_auc_score(labels, scores)),
         "auprc": float(average_precision_score(labels, scores)),
     }
+
+
+def stratified_auroc(labels: np.ndarray, scores: np.ndarray, strata: np.ndarray) -> float | None:
+    """The AUROC over only those pairs of a hallucinated and a faithful row that share a stratum.
+
+    A score that depends on the stratum alone gets 0.5. It is None if there is no such pair.
+    """
+    ordered = pairs = 0.0
+    for stratum in np.unique(strata):
+        inside = strata == stratum
+        wrong, right = int(labels[inside].sum()), int(np.sum(labels[inside] == 0))
+        ranks = rankdata(scores[inside])[labels[inside] == 1]
+        ordered, pairs = ordered + ranks.sum() - wrong * (wrong + 1) / 2, pairs + wrong * right
+    return float(ordered / pairs) if pairs else None
 
 
 def mean_of(records: Sequence[Mapping[str, float | None]], key: str) -> float | None:

@@ -175,8 +175,12 @@ def _error_chance_range(known: Sample, new: Sample) -> list[float]:
     return _central_range(errors)
 
 
-def measure(calibration: Calibration, known: Sample, new: Sample, rate: float) -> dict[str, Any]:
+def measure(
+    calibration: Calibration, known: Sample | None, new: Sample, rate: float
+) -> dict[str, Any]:
     """Measures on `new` a calibration that was made on `known`, for a false-alarm rate of `rate`.
+
+    Without `known`, it was made on `new` itself, and there are no chance ranges.
 
     Returns:
       The figures for probe.json. One that has no rows to be measured on is None.
@@ -192,9 +196,9 @@ def measure(calibration: Calibration, known: Sample, new: Sample, rate: float) -
         "detection_confidence": confidence_interval(flagged[~faithful], new.images[~faithful]),
         # These two are chance ranges. Saved probes already have them under these names.
         "false_alarm_interval": (
-            false_alarm_chance_range(known, new, rate) if faithful.any() else None
+            false_alarm_chance_range(known, new, rate) if known and faithful.any() else None
         ),
-        "error_interval": _error_chance_range(known, new),
+        "error_interval": _error_chance_range(known, new) if known else None,
     }
     for prefix, values in probabilities.items():
         figures[f"{prefix}error"] = calibration_error(values, new.labels)

@@ -11,10 +11,13 @@ from rolebreak_jax.experiments.metrics import (
     bootstrap_intervals,
     mean_of,
     ranking_metrics,
+    stratified_auroc,
     summaries_by,
 )
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.extraction.rows import Rows
+
+_POSITION_BINS = 10  # Of about equal size.
 
 
 def _mean(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -55,6 +58,29 @@ def summarise_part(
     elif not records:
         summary["note"] = "No split has any of these rows among its test rows."
     return summary | {"per_seed": summaries_by("seed", records, _mean)}
+
+
+def control_strata(rows: Rows, unit: str) -> dict[str, np.ndarray]:
+    """Each row's stratum [N], for each control that applies to this kind of unit."""
+    strata = {}
+    if unit != "answer":
+        edges = np.quantile(rows.positions, np.arange(1, _POSITION_BINS) / _POSITION_BINS)
+        strata["within_position"] = np.digitize(rows.positions, edges)
+    if unit != "span" and (rows.categories != "").all():
+        # An object is a prior for a forced answer only together with that answer.
+        strata["within_category"] = np.strings.add(rows.categories, rows.answers.astype(str))
+    return strata
+
+
+def summarise_within(
+    rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], strata: np.ndarray
+) -> dict[str, Any]:
+    """The same fits' mean AUROC, comparing only rows of the same stratum [N]."""
+    records = [
+        {"auroc": stratified_auroc(rows.labels[split.test], outcome.scores, strata[split.test])}
+        for split, outcome in zip(splits, outcomes, strict=True)
+    ]
+    return {"auroc": mean_of(records, "auroc")}
 
 
 def summarise(

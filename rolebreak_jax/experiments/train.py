@@ -12,6 +12,7 @@ from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.benchmarks.example import model_labelled_note
 from rolebreak_jax.detection.rewording import habitual_styles
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.experiments import tuning
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Dataset, without_output
@@ -58,7 +59,7 @@ def distinct_rows(rows: Rows) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parts:
-    """Masks [N] of the rows that fit, calibrate and test a probe. They share no image."""
+    """Masks [N] of the rows that fit, calibrate and test a probe."""
 
     fit: np.ndarray
     calibration: np.ndarray
@@ -66,7 +67,10 @@ class Parts:
 
 
 def divide(rows: Rows, seed: int) -> Parts:
-    """The test images are `evaluate`'s. None calibrate if the fit cannot spare them."""
+    """Three parts that share no image.
+
+    The test images are `evaluate`'s. None calibrate if the fit cannot spare them.
+    """
     held, distinct = hold_out(rows.image_ids, seed), distinct_rows(rows)
     training = distinct & ~held
     check_both_classes(rows.labels[training], f"With seed {seed}, the training images")
@@ -84,6 +88,7 @@ def train(
     eps: float = EPS,
     C: float = 1.0,
     plus: bool = False,
+    tune: bool = False,
     false_alarm_rate: float = FALSE_ALARM_RATE,
     allow_partial: bool = False,
     labels: Labels = None,
@@ -91,7 +96,9 @@ def train(
     """Fits one probe across subsets, calibrates it, measures it, and saves it in `probe/`.
 
     A probe already there, from the same features, settings and release, is returned as it is.
-    A `plus` probe chooses its own C.
+    A `plus` probe chooses its own C. With `tune`, cross-validation chooses C and, unless `plus` is
+    set, whether to add those terms. That probe is fitted on every image, and is calibrated and
+    measured on out-of-fold scores.
     """
     check_settings(eps, C)
     check_seeds([seed])
@@ -103,66 +110,150 @@ def train(
     training: dict[str, Any] = {
         "version": __version__,
         "features": features_digest(features),
-        "method": "role_break_plus" if plus else "role_break",
         "seed": int(seed),
         "false_alarm_rate": float(false_alarm_rate),
         "unfamiliar_rate": UNFAMILIAR_RATE,
-    } | ({} if plus else {"C": float(C)})
+    }
+    if tune:
+        training["tune"] = "C" if plus else "C and plus"
+    else:
+        training |= {"method": _method_name(plus)} | ({} if plus else {"C": float(C)})
     with contextlib.suppress(RoleBreakError):
         earlier = load_probe(path)
         if (
             earlier.info
             and earlier.eps == eps
             and training.items() <= earlier.info.training.items()
+            and tune == ("tune" in earlier.info.training)
         ):
             return earlier
 
-    parts, statistics = divide(features, seed), token_statistics(features)
+    statistics = token_statistics(features)
+    reads_output = plus or (tune and manifest.has_logprobs)
     try:
-        for inputs in (features.allocations, statistics) if plus else (features.allocations,):
+        for inputs in (features.allocations, statistics)[: 1 + reads_output]:
             data = Dataset(inputs, features.labels, features.image_ids, features.ids)
             data.read(np.arange(len(features)))
     except RoleBreakError as error:
         raise RoleBreakError(f"Cannot train a probe on {workdir}: {error}") from error
-    fit, fit_labels = parts.fit, features.labels[parts.fit]
-    if plus:
-        data = dataclasses.replace(data, inputs=plus_inputs(features))
-        C = choose_c(data, np.flatnonzero(fit), seed, eps)
-    probe = fit_probe(
-        features.allocations[fit],
-        fit_labels,
-        statistics=statistics[fit] if plus else None,
-        eps=eps,
-        C=C,
-    )
-    probe, metrics, notes = _calibrated(probe, features, parts, false_alarm_rate)
-    probe, metrics["unfamiliar_rate"] = _with_familiar(probe, features, parts)
-    if not probe.familiar:
-        notes.append(
-            f"With under {_FEWEST_ROWS} rows or {_FEWEST_IMAGES} images to calibrate on, the probe "
-            "cannot tell when an input is unfamiliar."
-        )
-    notes += filter(None, [model_labelled_note(manifest.settings)])
+    if tune:
+        tried = tuning.candidates(sorted({plus, reads_output}))
+        fitted = _tuned(features, distinct_rows(features), tried, seed, eps, false_alarm_rate)
+    else:
+        fitted = _held_out(features, plus, C, seed, eps, false_alarm_rate)
 
     responses = [response.text for response in features.responses.values()]
-    training["habitual_styles"] = habitual_styles(responses, Lexicon(manifest.synonyms))
-    training |= {"benchmark": manifest.benchmark, "extraction": manifest.settings, "C": float(C)}
-    for prefix, rows in (("", fit), ("calibration_", parts.calibration), ("held_out_", parts.test)):
-        training[f"{prefix}rows"] = int(rows.sum())
-        training[f"{prefix}images"] = len(np.unique(features.image_ids[rows]))
+    training |= fitted.training | {
+        "method": _method_name(fitted.probe.plus is not None),
+        "habitual_styles": habitual_styles(responses, Lexicon(manifest.synonyms)),
+        "benchmark": manifest.benchmark,
+        "extraction": manifest.settings,
+        "notes": [*fitted.notes, *filter(None, [model_labelled_note(manifest.settings)])],
+    }
     info = ProbeInfo(
         model=manifest.model,
         prompt=manifest.prompt,
         unit=manifest.unit,
         scored_token=manifest.settings["scored_token"],
-        eps=probe.eps,
+        eps=fitted.probe.eps,
         synonyms=manifest.synonyms,
-        training=training | {"notes": notes},
-        metrics=metrics,
+        training=training,
+        metrics=fitted.metrics,
     )
-    probe = dataclasses.replace(probe, info=info)
+    probe = dataclasses.replace(fitted.probe, info=info)
     save_probe(path, probe)
     return probe
+
+
+def without_test_images(probe: Probe, features: Features) -> Probe:
+    """A probe of these features that has not seen the images of `held_out_images`.
+
+    A tuned probe has seen every image, so it is fitted again without those, with the same penalty
+    and terms. Any other probe is returned as it is.
+    """
+    assert probe.info is not None
+    if "tuning" not in (training := probe.info.training):
+        return probe
+    seed, rate = training["seed"], training["false_alarm_rate"]
+    fitted = _held_out(features, bool(probe.plus), training["C"], seed, probe.eps, rate, False)
+    return dataclasses.replace(fitted.probe, info=probe.info)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Fitted:
+    """A calibrated probe, with what its `ProbeInfo` will say of the fit."""
+
+    probe: Probe
+    training: dict[str, Any]
+    metrics: dict[str, Any]
+    notes: list[str]
+
+
+def _method_name(plus: bool) -> str:
+    return "role_break_plus" if plus else "role_break"
+
+
+def _fit(features: Features, rows: np.ndarray, plus: bool, C: float, eps: float) -> Probe:
+    statistics = token_statistics(features)[rows] if plus else None
+    shares, labels = features.allocations[rows], features.labels[rows]
+    return fit_probe(shares, labels, statistics=statistics, eps=eps, C=C)
+
+
+def _held_out(
+    features: Features, plus: bool, C: float, seed: int, eps: float, rate: float, new_c: bool = True
+) -> _Fitted:
+    """Fits on 60% of the images, calibrates on 20% and measures on the rest."""
+    parts = divide(features, seed)
+    if plus and new_c:
+        data = Dataset(plus_inputs(features), features.labels, features.image_ids, features.ids)
+        C = choose_c(data, np.flatnonzero(parts.fit), seed, eps)
+    probe = _fit(features, parts.fit, plus, C, eps)
+    probe, metrics, notes = _calibrated(probe, features, scored_rows(probe, features), parts, rate)
+    probe, metrics["unfamiliar_rate"] = _with_familiar(probe, features, parts, notes)
+    return _Fitted(probe, {"C": float(C)} | _sizes(features, parts), metrics, notes)
+
+
+def _tuned(
+    features: Features,
+    used: np.ndarray,
+    tried: list[tuning.Candidate],
+    seed: int,
+    eps: float,
+    rate: float,
+) -> _Fitted:
+    """Fits the best candidate on every image, and calibrates it on its out-of-fold scores."""
+    folds, judged = tuning.folds_by_image(features, used, seed), used & met_by_users(features)
+    # A model that is always right, or always wrong, leaves only the forced answers to judge by.
+    judged = judged if np.ptp(features.labels[judged]) else used
+    trials = tuning.cross_validate(features, folds, judged, tried, eps)
+    best = max(trials, key=lambda trial: trial.auroc)
+    probe = _fit(features, used, best.candidate.plus, best.candidate.C, eps)
+    parts, scored = (
+        Parts(used, used, used),
+        Sample(best.logits, features.labels, features.image_ids),
+    )
+    probe, metrics, notes = _calibrated(probe, features, scored, parts, rate)
+    first = np.isin(np.arange(len(features)), folds[0].test)
+    probe, _ = _with_familiar(probe, features, Parts(used & ~first, first, first), notes)
+    record = [dataclasses.asdict(trial.candidate) | {"auroc": trial.auroc} for trial in trials]
+    training = {"C": best.candidate.C, "tuning": {"folds": len(folds), "candidates": record}}
+    return _Fitted(probe, training | _sizes(features, parts), metrics, notes)
+
+
+def _sizes(rows: Rows, parts: Parts) -> dict[str, int]:
+    sizes = {}
+    masks = {"": parts.fit, "calibration_": parts.calibration, "held_out_": parts.test}
+    for prefix, mask in masks.items():
+        sizes[f"{prefix}rows"] = int(mask.sum())
+        sizes[f"{prefix}images"] = len(np.unique(rows.image_ids[mask]))
+    return sizes
+
+
+def met_by_users(features: Features) -> np.ndarray:
+    """A mask [N] without the forced answers that the model would not give, where that is known."""
+    if features.manifest.unit == "answer" and features.manifest.has_logprobs:
+        return own_answers(features)
+    return np.ones(len(features), bool)
 
 
 def scored_rows(probe: Probe, rows: Rows) -> Sample:
@@ -170,10 +261,19 @@ def scored_rows(probe: Probe, rows: Rows) -> Sample:
     return Sample(scores, rows.labels, rows.image_ids)
 
 
-def _with_familiar(probe: Probe, rows: Rows, parts: Parts) -> tuple[Probe, float | None]:
-    """The probe with where its training rows lay, and the share of test rows far from them."""
+def _with_familiar(
+    probe: Probe, rows: Rows, parts: Parts, notes: list[str]
+) -> tuple[Probe, float | None]:
+    """The probe with where its training rows lay, and the share of test rows far from them.
+
+    If there are too few rows for that, it adds a note.
+    """
     images = np.unique(rows.image_ids[parts.calibration])
     if parts.calibration.sum() < _FEWEST_ROWS or len(images) < _FEWEST_IMAGES:
+        notes.append(
+            f"With under {_FEWEST_ROWS} rows or {_FEWEST_IMAGES} images to calibrate on, the probe "
+            "cannot tell when an input is unfamiliar."
+        )
         return probe, None
     residuals = np.asarray(role_break(ilr(rows.allocations, probe.eps), probe.role))
     familiar = fit_familiar(residuals[parts.fit], residuals[parts.calibration])
@@ -182,23 +282,24 @@ def _with_familiar(probe: Probe, rows: Rows, parts: Parts) -> tuple[Probe, float
 
 
 def _calibrated(
-    probe: Probe, features: Features, parts: Parts, rate: float
+    probe: Probe, features: Features, scored: Sample, parts: Parts, rate: float
 ) -> tuple[Probe, dict[str, Any], list[str]]:
     """The probe with its calibration, its figures on the test images, and notes for the user."""
-    unit, scored = features.manifest.unit, scored_rows(probe, features)
+    unit = features.manifest.unit
     if unit == "answer" and not features.manifest.has_logprobs:
         note = "The probe is not calibrated, because the model's own answers are not known."
         ranking = ranking_metrics(features.labels[parts.test], scored.logits[parts.test])
         return probe, ranking, [f"{note} {without_output(features.manifest)}"]
     # Forced pairs are half wrong by construction. A user meets only the model's own answer.
-    own = own_answers(features) if unit == "answer" else np.ones(len(features), bool)
+    own = met_by_users(features)
     known, new, test = scored[parts.calibration & own], scored[parts.test & own], scored[parts.test]
     calibration, notes = calibrate(known, rate)
     metrics: dict[str, Any] = {**ranking_metrics(test.labels, test.logits)}
     if unit == "answer":
         metrics["own_answers_auroc"] = ranking_metrics(new.labels, new.logits)["auroc"]
     if calibration and len(new.labels):
-        metrics["calibration"] = measure(calibration, known, new, rate)
+        is_test = not (parts.calibration & parts.test).any()
+        metrics["calibration"] = measure(calibration, known if is_test else None, new, rate)
     if metrics["auroc"] is None:
         notes.append("The held-out images hold only one class, so there is no AUROC.")
     if calibration and unit == "span":

@@ -51,9 +51,10 @@ def write_reliability(probe: Probe, workdir: storage.PathLike) -> None:
     counts.yaxis.set_major_formatter("{x:g}")
     counts.minorticks_off()
     counts.set(xlabel="Probability given", ylabel="Outputs", ylim=(0.5, 2 * figures["rows"]))
+    images = "images, out of fold" if "tuning" in info.training else "held-out images"
     title = (
         f"{info.model['name']} on {info.training['benchmark']}: {figures['rows']:,} outputs on "
-        f"{info.training['held_out_images']:,} held-out images"
+        f"{info.training['held_out_images']:,} {images}"
     )
     if MODEL_LABELLED in info.training.get("extraction", {}):
         title += ", model-labelled"

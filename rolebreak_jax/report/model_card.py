@@ -68,12 +68,19 @@ def _data(info: ProbeInfo) -> list[str]:
             f" **Its images are model-labelled**, by {_code(labeller)}. The figures below measure "
             "agreement with that model's labels, mistakes included."
         )
+    fitting = {key: training[key] for key in ("version", "method", "C")} | {"eps": info.eps}
+    if tuning := training.get("tuning"):
+        return [
+            f"{origin} The probe was fitted to all {training['rows']:,} rows of "
+            f"{training['images']:,} images. It is the best of {len(tuning['candidates'])} "
+            f"candidates in {tuning['folds']} folds by image, drawn with seed {training['seed']}.",
+            _listed(training["extraction"] | fitting),
+        ]
     parts = {"Fit": "", "Calibration": "calibration_", "Held out": "held_out_"}
     rows = [
         f"| {name} | {training[f'{prefix}rows']:,} | {training[f'{prefix}images']:,} |"
         for name, prefix in parts.items()
     ]
-    fitting = {key: training[key] for key in ("version", "method", "C")} | {"eps": info.eps}
     return [
         f"{origin} The three parts share no image, and were drawn with seed {training['seed']}.",
         "\n".join(["| Part | Rows | Images |", "| --- | --- | --- |", *rows]),
@@ -87,15 +94,19 @@ def _figures(probe: Probe, info: ProbeInfo) -> list[str]:
         "AUROC": metrics["auroc"],
         "AUPRC": metrics["auprc"],
         "AUROC on the answers that the model itself would give": metrics.get("own_answers_auroc"),
-        "Threshold, set on the calibration images": probe.threshold if measured else None,
+        "Threshold": probe.threshold if measured else None,
         "Share of faithful outputs flagged": measured.get("false_alarm_rate"),
         "Share of hallucinated outputs flagged": measured.get("detection_rate"),
         "Calibration error": measured.get("error"),
         "Share of rows marked as unfamiliar": metrics.get("unfamiliar_rate"),
     }
+    origin = "the held-out images"
+    if "tuning" in info.training:
+        origin = "the out-of-fold scores, which also chose the probe and set its threshold"
+        del figures["Calibration error"]
     rows = [f"| {name} | {value:.3f} |" for name, value in figures.items() if value is not None]
     return [
-        "All are from the held-out images, and may not hold for other images or prompts.",
+        f"All are from {origin}, and may not hold for other images or prompts.",
         "\n".join(["| Figure | Value |", "| --- | --- |", *rows]) if rows else "",
         *(f"Note: {_plain(note)}" for note in info.training["notes"]),
     ]

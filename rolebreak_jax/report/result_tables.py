@@ -14,6 +14,8 @@ _FLIPPING = {"accuracy": "accuracy", "macro_f1": "macro-F1"}
 _PARTS = {
     "own_answers": ("Own", "the answers the model would give"),
     "first_mentions": ("First", "each object's first mention in a caption"),
+    "within_position": ("Position", "pairs of rows at similar positions in their responses"),
+    "within_category": ("Category", "pairs of rows about the same object"),
 }
 _STAGES = ("before", "after")
 PAPER_NOTE = (

@@ -55,17 +55,22 @@ def show_probe(probe: "Probe", path: str) -> None:
         f"The probe, fitted to {training['rows']:,} rows of {training['images']:,} images, "
         f"is in {path}."
     )
-    if probe.plus:
-        say(f"It is role_break_plus, and cross-validation chose C = {training['C']:g}.")
+    is_tuned = "tuning" in training
+    if probe.plus or is_tuned:
+        say(f"It is {training['method']}, and cross-validation chose C = {training['C']:g}.")
     if probe.calibration:
-        say(
-            f"Set on {training['calibration_images']:,} more images for "
-            f"{100 * training['false_alarm_rate']:g}% false alarms, it flags above "
-            f"{probe.threshold:.3g}."
+        basis = (
+            "out-of-fold scores" if is_tuned else f"{training['calibration_images']:,} more images"
         )
-    say(f"On {training['held_out_images']:,} held-out images:")
+        say(
+            f"Set on {basis} for {100 * training['false_alarm_rate']:g}% false alarms, it flags "
+            f"above {probe.threshold:.3g}."
+        )
+    say("Out of fold:" if is_tuned else f"On {training['held_out_images']:,} held-out images:")
     if metrics["auroc"] is not None:
         say(f"  AUROC {metrics['auroc']:.3f}, AUPRC {metrics['auprc']:.3f}")
+    if metrics.get("own_answers_auroc") is not None:
+        say(f"  AUROC {metrics['own_answers_auroc']:.3f} on the answers that the model would give")
     if "calibration" in metrics:
         _show_calibration(metrics["calibration"])
     if (share := metrics.get("unfamiliar_rate")) is not None:
@@ -77,11 +82,17 @@ def show_probe(probe: "Probe", path: str) -> None:
 def _show_calibration(figures: dict[str, Any]) -> None:
     faithful, wrong = figures["faithful"], figures["rows"] - figures["faithful"]
     rates = {"false_alarm": (faithful, "faithful"), "detection": (wrong, "hallucinated")}
+    # The rows that set the threshold and the scale cannot test them.
+    is_test = figures["error_interval"] is not None
+    if not is_test:
+        del rates["false_alarm"]
     for name, (count, kind) in rates.items():
         bounds = figures.get(f"{name}_confidence")  # Probes of the first release have none.
         interval = " (95% confidence: {:.1%} to {:.1%})".format(*bounds) if bounds else ""
         if count:
             say(f"  Flags {figures[f'{name}_rate']:.1%} of {count:,} {kind} outputs{interval}")
+    if not is_test:
+        return
     if faithful:
         low, high = figures["false_alarm_interval"]
         say(f"  A sound threshold gives {low:.1%} to {high:.1%} false alarms here by chance")
