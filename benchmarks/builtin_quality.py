@@ -11,7 +11,7 @@ from absl import app, flags
 from sklearn.metrics import roc_auc_score
 
 import rolebreak_jax as rb
-from benchmarks.common import report
+from benchmarks.common import rate_with_interval, report
 from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.train import distinct_rows
 from rolebreak_jax.extraction.features import Features
@@ -21,15 +21,6 @@ CAPTIONS = flags.DEFINE_string("captions", None, "The workdir of builtin_coco.",
 ANSWERS = flags.DEFINE_string("answers", None, "The workdir of builtin_pope.")
 SAMPLED = flags.DEFINE_list("sampled", [], "Workdirs of the same photographs' sampled captions.")
 MODEL = flags.DEFINE_string("model", "builtin", "The folder that holds both probes.")
-
-
-def rate_with_interval(hits: np.ndarray, images: np.ndarray) -> list[float]:
-    """The mean of `hits`, then its 95% interval from resampling the images."""
-    _, image = np.unique(images, return_inverse=True)
-    sums, counts = np.bincount(image, hits), np.bincount(image)
-    draws = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
-    interval = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
-    return np.round([hits.mean(), *interval], 4).tolist()
 
 
 def measure_probe(name: str, features: Features, parts: dict[str, np.ndarray]) -> None:

@@ -3,17 +3,15 @@
 import os
 import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from absl import app, flags
 from PIL import Image
 
-from benchmarks.common import report
+from benchmarks.common import report, run_process
 
 IMAGES = flags.DEFINE_string("images", None, "A folder of JPEG photographs.", required=True)
 COUNT = flags.DEFINE_integer("count", 200, "How many of them make the folder.")
@@ -25,15 +23,7 @@ PYTHON = flags.DEFINE_string("python", sys.executable, "The interpreter that has
 def detect(*arguments: str) -> tuple[float, float]:
     """One process's seconds, and its peak resident memory in GB."""
     command = [PYTHON.value, "-P", "-m", "rolebreak_jax.launch.main", "detect", *arguments]
-    start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(command)} failed.")
-    # Linux counts kilobytes, and macOS bytes.
-    return time.perf_counter() - start, usage.ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
+    return run_process(command)
 
 
 def measure_folder(name: str, folder: Path) -> None:

@@ -5,9 +5,11 @@ import contextlib
 import dataclasses
 import json
 import multiprocessing
+import os
 import resource
 import shutil
 import statistics
+import subprocess
 import sys
 import time
 import zlib
@@ -147,6 +149,17 @@ def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.apply(function, arguments)
 
 
+def run_process(command: Sequence[str]) -> tuple[float, float]:
+    """One process's seconds, and its peak resident memory in GB."""
+    start = time.perf_counter()
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed.")
+    unit = 1 if sys.platform == "darwin" else 1024  # Linux counts kilobytes, and macOS bytes.
+    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9
+
+
 def spread(values: Sequence[float]) -> str:
     """The median of some rounds' figures, with their range."""
     return f"{statistics.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
@@ -155,6 +168,15 @@ def spread(values: Sequence[float]) -> str:
 def times_as_fast(ours: Sequence[float], theirs: Sequence[float]) -> str:
     """Compares seconds round by round, since a shared machine's speed drifts between rounds."""
     return spread([their / our for our, their in zip(ours, theirs, strict=True)])
+
+
+def rate_with_interval(hits: np.ndarray, images: np.ndarray) -> list[float]:
+    """The mean of `hits`, then its 95% interval from resampling the images."""
+    _, image = np.unique(images, return_inverse=True)
+    sums, counts = np.bincount(image, hits), np.bincount(image)
+    draws = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
+    interval = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
+    return np.round([hits.mean(), *interval], 4).tolist()
 
 
 def report(**figures: Any) -> None:

@@ -2,12 +2,11 @@
 
 import functools
 import json
-import os
 from collections.abc import Sequence
 
 from absl import flags
 
-from rolebreak_jax import pipeline, progress
+from rolebreak_jax import pipeline, progress, shipped
 from rolebreak_jax.data.requests import Requests
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
@@ -15,6 +14,7 @@ from rolebreak_jax.report import terminal
 
 FLAGS = flags.FLAGS
 _WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
+_BETTER_MODEL = "This is the small builtin model. --model=smolvlm sees and describes far more."
 _GREEDY_PROBE = (
     "This probe was calibrated on greedy captions, so its probabilities and its false-alarm rate "
     "do not hold for sampled ones. To mend that, extract with the same --temperature and train."
@@ -25,7 +25,7 @@ def define_flags() -> None:
     names = (*settings.GENERATION, "batch_size", "images", "columns", "plausibility")
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
-    settings.flag("probe", str, None, "A probe's folder or hub id. builtin brings its own.")
+    settings.flag("probe", str, None, "A probe's folder or hub id. By default, the model's own.")
     settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
     settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
     settings.flag(
@@ -40,11 +40,17 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    from rolebreak_jax.detection import api, batch_output, scoring
-    from rolebreak_jax.detection.default_probe import default_probe
+    runner.import_transformers_without_torch()
+    from rolebreak_jax.detection import api, batch_output, default_probe, scoring
     from rolebreak_jax.detection.options import Options
     from rolebreak_jax.hub import load_probe
     from rolebreak_jax.method import Probe
+    from rolebreak_jax.models.model import Model
+
+    def open_model(to_generate: int) -> Model:
+        unroll = None if 0 < to_generate < _WORTH_UNROLLING else to_generate > 0
+        model = pipeline.open_model(config, probe, unroll, generates=to_generate > 0)
+        return model if probe else default_probe.for_default_probes(model)
 
     @functools.cache
     def scorer_of(probe: Probe) -> scoring.Scorer:
@@ -54,12 +60,16 @@ def main(_: Sequence[str]) -> None:
         return scoring.Scorer(model, probe, **rule)
 
     def scorer_for(prompt: str) -> scoring.Scorer:
-        return scorer_of(probe or default_probe(model, prompt))
+        return scorer_of(probe or default_probe.default_probe(model, prompt, FLAGS.unit))
 
-    config, probe = settings.read(), load_probe(FLAGS.probe) if FLAGS.probe else None
-    config.model = config.model or "builtin"
-    if config.model != "builtin" and not os.path.isdir(config.model):
-        settings.required_flag("probe")  # Before a large model is downloaded for nothing.
+    probe = load_probe(FLAGS.probe) if FLAGS.probe else None
+    trained_for = probe.info.model.get("fingerprint") if probe and probe.info else None
+    config = settings.read(model=shipped.name_of(trained_for) or shipped.BUILTIN)
+    if not (probe or shipped.may_have_probes(config.model)):
+        # This comes before a large model is downloaded for nothing.
+        raise default_probe.no_probe_error(config.model)
+    if not any(map(settings.given, ("model", "probe", "config"))):
+        progress.note(_BETTER_MODEL)
     options = {name: config[name] for name in (*settings.GENERATION, "plausibility")}
     options |= {"retries": FLAGS.retries, "repair": FLAGS.repair}
     Options(**options)  # Refuses a bad value before the model is loaded.
@@ -71,8 +81,7 @@ def main(_: Sequence[str]) -> None:
         requests = Requests(FLAGS.input, prompt=FLAGS.prompt, **files)
         for sentence in requests.notes:
             progress.note(sentence)
-        unroll = requests.to_generate >= _WORTH_UNROLLING
-        model = pipeline.open_model(config, probe, unroll, generates=requests.to_generate > 0)
+        model = open_model(requests.to_generate)
         if model.family.notice:
             progress.note(model.family.notice)
         options["batch_size"] = config.batch_size
@@ -83,7 +92,7 @@ def main(_: Sequence[str]) -> None:
     if clash := list(filter(settings.given, ("output", "columns"))):
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
     evidence, shown = settings.read_evidence(), 0
-    model = pipeline.open_model(config, probe, generates=FLAGS.response is None)
+    model = open_model(int(FLAGS.response is None))
     scorer = scorer_for(FLAGS.prompt)
     arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule
     if FLAGS.response is None and not (FLAGS.json or FLAGS.repair):

@@ -100,6 +100,20 @@ def run(
     app.run(guarded, [re.sub(r"^--config\.", "--", argument) for argument in sys.argv])
 
 
+def import_transformers_without_torch() -> None:
+    """Spares a command that never uses torch the seconds in which transformers would import it."""
+    if "torch" in sys.modules or "transformers" in sys.modules:
+        return
+    # transformers looks for torch once, and remembers the answer.
+    sys.modules["torch"] = None  # type: ignore[assignment]
+    try:
+        import transformers
+
+        transformers.utils.is_torch_available()
+    finally:
+        del sys.modules["torch"]
+
+
 def _decode_text_flags() -> None:
     for flag in (flags.FLAGS[name] for name in _TEXT_FLAGS if settings.given(name)):
         if isinstance(flag.value, list):

@@ -12,6 +12,7 @@ from absl import flags
 from ml_collections import ConfigDict
 from PIL import Image
 
+from rolebreak_jax import shipped
 from rolebreak_jax.configs import builtin, default, paper
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.errors import RoleBreakError
@@ -65,12 +66,20 @@ def define(*names: str) -> None:
         flag(name, *default.SETTINGS[name])
 
 
-def read(*required: str, config_name: str | None = None) -> ConfigDict:
-    """The defaults, overridden by `config_name` or else `--config`, and then by the flags."""
+def read(*required: str, config_name: str | None = None, model: str | None = None) -> ConfigDict:
+    """The defaults, overridden by `config_name` or else `--config`, and then by the flags.
+
+    `model` is the one to use if neither names one.
+    """
     config = default.get_config()
     if config_name := config_name or flags.FLAGS.config:
         _update(config, _named_config(config_name), config_name)
     _update(config, values(filter(given, config)), "The flags")
+    config.model = config.model or model
+    if config.model and shipped.find_alias(config.model) and not (config_name or given("dtype")):
+        from rolebreak_jax.models.nn.precision import fastest_type
+
+        config.dtype = fastest_type()
     overwriting.protect(config)
     if absent := [f"--{name}" for name in required if not config[name]]:
         raise RoleBreakError(f"This command needs {' and '.join(absent)}.")

@@ -10,7 +10,7 @@ from pathlib import Path
 import huggingface_hub
 from huggingface_hub import errors
 
-from rolebreak_jax import method, storage
+from rolebreak_jax import method, shipped, storage
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.method.artifact import INDEX
 
@@ -23,15 +23,17 @@ def load_probe(path: storage.PathLike) -> method.Probe:
     """Reads a probe that `save_probe` or `rolebreak train` wrote, on any devices.
 
     Args:
-      path: The probe's folder, `builtin/captions`, `builtin/answers`, a hub id, or
+      path: The probe's folder, a shipped probe's name such as `smolvlm/captions`, a hub id, or
         `hub/id@revision`. A name is a path, not a hub id, if its first part is a local folder.
 
     Raises:
       RoleBreakError: If there is no probe there, or it is damaged.
     """
-    name = os.fspath(storage.own_or_shipped(path))
+    name = os.fspath(shipped.own_or_shipped(path))
     found = _HUB_ID.fullmatch(name)
-    if not found or found[1] == "builtin" or os.path.exists(found[1]):
+    if found and found[1] in shipped.ALIASES and not os.path.exists(found[1]):
+        raise RoleBreakError(f"There is no probe {name}. These ship: {', '.join(shipped.PROBES)}.")
+    if not found or found[1] == shipped.BUILTIN or os.path.exists(found[1]):
         return method.load_probe(name)
     repository, _, revision = name.partition("@")
     folder = download(repository, revision or None, [INDEX], [INDEX])

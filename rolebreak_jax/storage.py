@@ -14,8 +14,6 @@ from rolebreak_jax.errors import RoleBreakError, reason
 
 PathLike = str | os.PathLike[str]
 
-_SHIPPED = ("builtin", "builtin/captions", "builtin/answers")
-
 # The files that the running command reads, each with the flag that named it.
 INPUTS: dict[str, str] = {}
 
@@ -35,13 +33,6 @@ def as_path(path: PathLike) -> epath.Path:
         return _RemotePath(os.fspath(path))
     # A shell leaves the tilde in `--workdir=~/runs` alone.
     return epath.Path(os.path.expanduser(os.fspath(path)))
-
-
-def own_or_shipped(name: PathLike) -> PathLike:
-    """The package's own folder for `builtin` and its probes, unless a path of that name exists."""
-    if name in _SHIPPED and not os.path.exists(name):
-        return os.path.join(os.path.dirname(__file__), name)
-    return name
 
 
 def is_remote(path: PathLike) -> bool:

@@ -107,6 +107,7 @@ def model(checkpoint):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """Runs `rolebreak` in this process, and gives its status, output and errors."""
+    import transformers  # noqa: F401  `detect` would otherwise hide torch from it, for good.
     from absl import app, flags  # noqa: F401  The flags of `app` must be defined first.
 
     from rolebreak_jax.launch import settings

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.prompts import CAPTION_PROMPT
-from rolebreak_jax.detection.default_probe import default_probe
+from rolebreak_jax.detection.default_probe import default_probe, for_default_probes
 from rolebreak_jax.detection.jobs import write
 from rolebreak_jax.detection.live import Watch
 from rolebreak_jax.detection.options import PLAUSIBILITY, Options
@@ -74,7 +74,8 @@ def stream(
 
     Args:
       model: The model that the probe was trained for.
-      probe: From `load_probe`. For the `builtin` model, None chooses its probe by the prompt.
+      probe: From `load_probe`. For a model that comes with probes, None chooses one by the prompt
+        and the unit, and reads the image at the size that they need.
       image: A PIL image or a path; for the `text` family, the passage.
       prompt: What the model is asked.
       max_new_tokens: The longest response.
@@ -99,7 +100,8 @@ def stream(
         retries=retries,
         plausibility=plausibility,
     )
-    scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
+    model = model if probe else for_default_probes(model)
+    scorer = Scorer(model, probe or default_probe(model, prompt, unit), unit, threshold, raw)
     options.check_applies(scorer.unit, is_given=False)
     request = _request(model, scorer, image, prompt)
     return Stream(Writer(model, [request], options, branches=int(retries > 0)), scorer)
@@ -147,7 +149,8 @@ def detect(
         plausibility=plausibility,
         repair=repair,
     )
-    scorer = Scorer(model, probe or default_probe(model, prompt), unit, threshold, raw)
+    model = model if probe else for_default_probes(model)
+    scorer = Scorer(model, probe or default_probe(model, prompt, unit), unit, threshold, raw)
     options.check_applies(scorer.unit, is_given=response is not None)
     evidence, asked = _request(model, scorer, image, prompt)
     if response is None:

@@ -1,26 +1,46 @@
-"""Chooses between the two probes that come with the photograph model."""
+"""Chooses among the probes that come with a model, for a user who has named none."""
 
 import functools
+import shlex
 from pathlib import Path
 
+from rolebreak_jax import shipped
 from rolebreak_jax.data.prompts import is_yes_no_question
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import Probe, load_probe
 from rolebreak_jax.models.model import Model
 
-# The probes' folders, inside the model's own.
-ANSWERS, CAPTIONS = "answers", "captions"
 
-
-def default_probe(model: Model, prompt: str) -> Probe:
-    """The model's probe for answers if the prompt is a yes/no question, or else for captions."""
-    folder = model.family.folder / (ANSWERS if is_yes_no_question(prompt) else CAPTIONS)
+def default_probe(model: Model, prompt: str, unit: str | None = None) -> Probe:
+    """The model's probe for this unit. Without a unit, a yes/no question gets that for answers."""
+    is_answer = unit == "answer" if unit else is_yes_no_question(prompt)
+    task = shipped.ANSWERS if is_answer else shipped.CAPTIONS
+    folder = model.family.folder / task
+    if not folder.is_dir() and (name := shipped.name_of(model.identity["fingerprint"])):
+        folder = shipped.folder_of(f"{name}/{task}")
     if not folder.is_dir():
-        raise RoleBreakError(
-            f"No probe comes with {model.name}. Name one with --probe, or `probe=` in Python; "
-            "`rolebreak run` trains it."
-        )
+        raise no_probe_error(model.name)
     return _load_once(folder)
+
+
+def for_default_probes(model: Model) -> Model:
+    """The model with the options of its shipped probes, except where the user has set others."""
+    name = shipped.name_of(model.identity["fingerprint"])
+    return model.preferring(shipped.ALIASES[name].options) if name else model
+
+
+def no_probe_error(model_name: str) -> RoleBreakError:
+    flag = f"--model={shlex.quote(model_name)}"
+    return RoleBreakError(
+        f"No probe comes with {model_name}, so detection needs --probe. Name one with --probe, or "
+        "`probe=` in Python. These commands make one from a folder of photographs:\n"
+        "  rolebreak label --images=photos --output=instances.json\n"
+        f"  rolebreak extract {flag} --benchmark=coco --annotations=instances.json "
+        "--images=photos --workdir=runs/mine\n"
+        "  rolebreak train --tune --workdir=runs/mine\n"
+        "It is then --probe=runs/mine/probe. The models that come with probes are "
+        f"{', '.join(shipped.ALIASES)} and builtin."
+    )
 
 
 @functools.cache

@@ -30,6 +30,7 @@ from rolebreak_jax.method.probe import logits
 from rolebreak_jax.method.role import EPS, ilr, role_break
 
 FALSE_ALARM_RATE = 0.05
+MOST_MENTIONS = 10  # Of one object in one response. Any further ones are taken for a loop.
 # Of the training images. That makes as many as there are test images.
 _CALIBRATION_FRACTION = 0.25
 # Two passes over the same tokens agree in every share to within this.
@@ -55,6 +56,16 @@ def distinct_rows(rows: Rows) -> np.ndarray:
         if keep[row]:
             seen[key].append(row)
     return keep
+
+
+def tuning_rows(features: Features) -> np.ndarray:
+    """A mask [N] of the rows that a tuned probe learns from: the distinct ones, without loops.
+
+    A model that falls into a loop names one object a hundred times. A few such captions would
+    otherwise decide both the weights and the threshold.
+    """
+    is_loop = (features.repeats >= MOST_MENTIONS) & (features.manifest.unit == "mention")
+    return distinct_rows(features) & ~is_loop
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,7 +149,7 @@ def train(
         raise RoleBreakError(f"Cannot train a probe on {workdir}: {error}") from error
     if tune:
         tried = tuning.candidates(sorted({plus, reads_output}))
-        fitted = _tuned(features, distinct_rows(features), tried, seed, eps, false_alarm_rate)
+        fitted = _tuned(features, tuning_rows(features), tried, seed, eps, false_alarm_rate)
     else:
         fitted = _held_out(features, plus, C, seed, eps, false_alarm_rate)
 

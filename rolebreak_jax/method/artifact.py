@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from etils import epath
 
-from rolebreak_jax import storage
+from rolebreak_jax import shipped, storage
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.method import orbax_files
 from rolebreak_jax.method.calibration import Calibration
@@ -142,7 +142,7 @@ def _replaceable_checkpoint(folder: epath.Path) -> str | None:
 
 def load_probe(path: storage.PathLike) -> Probe:
     """Reads a folder that `save_probe` or `rolebreak train` wrote, on any devices."""
-    folder = storage.as_path(storage.own_or_shipped(path))
+    folder = storage.as_path(shipped.own_or_shipped(path))
     index = _read_index(folder)
     try:
         info = None if index["info"] is None else ProbeInfo(**index["info"])

@@ -1,12 +1,14 @@
 """Loads a model from a folder or a hub id."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any
 
-from rolebreak_jax import storage
+from rolebreak_jax import shipped, storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.families.builtin import Builtin
@@ -117,6 +119,14 @@ def checkpoint_naming(family: Family) -> Naming:
     return dataclasses.replace(naming, ignored=naming.ignored + _BUFFERS + tied)
 
 
+def _prompt_identity(family: Family) -> dict[str, Any]:
+    return {
+        "template": family.prompt_format.describe(),
+        "options": family.options,
+        "pixels": family.preprocessing(),
+    }
+
+
 class Model:
     """A checkpoint whose config and tensor shapes have been checked.
 
@@ -132,13 +142,16 @@ class Model:
         *,
         preferred: dict[str, Any] | None = None,
         model_parallelism: int = 1,
-        unroll: bool = False,
+        unroll: bool | None = False,
         layers: int | None = None,
         generates: bool = False,
         revision: str | None = None,
         base_model: storage.PathLike | None = None,
     ):
         check_dtype(dtype)
+        if alias := shipped.find_alias(folder_or_hub_id):
+            preferred = {**alias.options, **(preferred or {})}
+            unroll = unroll is not False  # Its captions are long, and its layers compile quickly.
         files = open_model_files(folder_or_hub_id, revision, base_model)
         self.fine_tune = files if isinstance(files, FineTune) else None
         base = files.base if isinstance(files, FineTune) else files
@@ -152,11 +165,9 @@ class Model:
             self.family.unroll()
         self.devices.check_divides(self.family.decoder_config.key_heads)
         # Feature stores and probes record this, and refuse a model whose prompt identity differs.
-        self.prompt_identity = {
-            "template": self.family.prompt_format.describe(),
-            "options": self.family.options,
-            "pixels": self.family.preprocessing(),
-        }
+        self.prompt_identity = _prompt_identity(self.family)
+        self._settled = {*options, *(preferred or {})}
+        self._variants: dict[str, Model] = {}
         naming = checkpoint_naming(self.family)
         needed = (
             None if self.family.decoder_config.has_head else naming.filler_of(self.family.network)
@@ -206,6 +217,20 @@ class Model:
         """What stores and probes record: `identity`, and details that older ones do not have."""
         return self.identity | {"tokenizer": self.family.prompt_format.digest()} | self._origin
 
+    def preferring(self, options: Mapping[str, Any]) -> "Model":
+        """Returns this model with these options, where none was set when it was opened.
+
+        The two share their weights.
+        """
+        changes = {name: value for name, value in options.items() if name not in self._settled}
+        if changes and (key := repr(changes)) not in self._variants:
+            variant = copy.copy(self)
+            variant.family = self.family.with_options(changes)
+            variant.prompt_identity = _prompt_identity(variant.family)
+            variant._settled, variant._variants = self._settled | set(changes), {}
+            self._variants[key] = variant
+        return self._variants[key] if changes else self
+
     def check_generates(self) -> None:
         """Refuses a model that was opened without the layers that choose the next token."""
         if not (config := self.family.decoder_config).has_head:
@@ -227,7 +252,7 @@ def load_model(
     max_pixels: int | None = None,
     passage_intro: str | None = None,
     model_parallelism: int = 1,
-    unroll: bool = False,
+    unroll: bool | None = None,
     layers: int | None = None,
     revision: str | None = None,
     base_model: storage.PathLike | None = None,
@@ -235,9 +260,10 @@ def load_model(
     """Loads a checkpoint in Hugging Face format onto every local device.
 
     Args:
-      folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or "builtin" for the built-in
-        photograph model. The model's family is read from its config.json. A PEFT LoRA adapter is
-        merged into its base.
+      folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or a model that comes with probes:
+        "smolvlm", "smolvlm-500m" or "builtin". The first two read an image as one tile, as their
+        probes need. The model's family is read from its config.json. A PEFT LoRA adapter is merged
+        into its base.
       dtype: "float32", "bfloat16" or "float16", for weights and matrix products. Attention scores,
         softmax and pooling are always float32.
       system_prompt: Replaces the family's system text. "" removes it.
@@ -246,7 +272,8 @@ def load_model(
         families whose images vary in size.
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
-      unroll: Compiles each layer separately, which takes longer but makes generation faster.
+      unroll: Compiles each layer separately, which takes longer but makes generation faster. By
+        default, only "smolvlm" and "smolvlm-500m" do.
       layers: Loads only this many of the decoder's first layers. Such a model reads a given
         response but cannot write one, and its traces have NaN for log-probabilities and entropies.
       revision: For a hub id, a branch, tag or commit. `model.record["commit"]` gives its commit.

@@ -89,6 +89,22 @@ def test_the_command_tunes_and_a_plain_run_does_not_keep_its_probe(tmp_path, com
     assert train(tmp_path, **same).info.training["images"] == 36
 
 
+def test_a_loop_moves_neither_the_weights_nor_the_threshold(tmp_path):
+    def looping(label):
+        def edit(columns):
+            columns["repeats"][:40], columns["labels"][:40] = 10, label
+
+        return edit
+
+    right, wrong = (
+        train(make_store(tmp_path / str(label), unit="mention", edit=looping(label)), tune=True)
+        for label in (0, 1)
+    )
+    np.testing.assert_array_equal(right.weights, wrong.weights)
+    assert right.threshold == wrong.threshold
+    assert right.info.training["rows"] == 60 * 4 - 40
+
+
 def test_too_few_images_are_refused(tmp_path):
     with pytest.raises(RoleBreakError, match="--tune needs at least 5 images"):
         train(make_store(tmp_path, unit="mention", images=4), tune=True)

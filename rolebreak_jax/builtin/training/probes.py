@@ -6,8 +6,8 @@ from pathlib import Path
 from rolebreak_jax import pipeline, storage
 from rolebreak_jax.configs import builtin
 from rolebreak_jax.data.benchmarks.coco import Photograph, shuffled
-from rolebreak_jax.detection.default_probe import ANSWERS, CAPTIONS
 from rolebreak_jax.method import save_probe
+from rolebreak_jax.shipped import ANSWERS, CAPTIONS
 
 _SHARE_HELD_BACK = 0.2
 

@@ -47,7 +47,7 @@ class _Frequencies:
 
 
 def sample_pope(
-    paths: Sequence[str], instruction: str, *, num_images: int, seed: int
+    paths: Sequence[str], instruction: str, *, num_images: int, seed: int, fewest: int = _PAIRS
 ) -> tuple[list[Example], LeftOut, dict[str, object]]:
     """Samples images, and asks each of them six questions in each of POPE's subsets.
 
@@ -62,6 +62,7 @@ def sample_pope(
       instruction: Follows each question on a new line, unless it is empty.
       num_images: The size of the sample. If fewer images qualify, all of them are used.
       seed: The seed of every random choice.
+      fewest: An image must show this many categories. With under three, it gets fewer questions.
 
     Returns:
       The questions, one subset after another; the images that could not be asked about; and the
@@ -73,12 +74,13 @@ def sample_pope(
     categories = set(frequencies.alone)
     candidates = found.listed or shuffled(found.images, seed)
     fits = {
-        id: min(len(shown[id]), len(found.ruled_out(id, categories))) >= _PAIRS for id in candidates
+        id: len(shown[id]) >= fewest and len(found.ruled_out(id, categories)) >= _PAIRS
+        for id in candidates
     }
     sample = [id for id in candidates if fits[id]][: None if found.listed else num_images]
     if not sample:
         raise RoleBreakError(
-            f"POPE asks about images that show at least {_PAIRS} categories and lack at least "
+            f"POPE asks about images that show at least {fewest} categories and lack at least "
             f"{_PAIRS}, and there is no such image in {some_of(paths)}. The annotations use "
             f"{len(categories)} categories in all."
         )

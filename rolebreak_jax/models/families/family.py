@@ -1,11 +1,12 @@
 """What a family adds to the shared decoder: an evidence encoder and a prompt format."""
 
 import abc
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import transformers
@@ -114,6 +115,15 @@ class Family(abc.ABC):
             kept = config if generates else config.front(layers)
             self.decoder_config = dataclasses.replace(kept, first_layers=layers)
             self.network = Network(self.network.encoder, Decoder(self.decoder_config))
+
+    def with_options(self, changes: dict[str, Any]) -> Self:
+        """Returns a copy with other options. They must not be ones that shape the network."""
+        other = copy.copy(self)
+        other.options = self.options | changes
+        for name in vars(self).keys() - {"original_tokenizer", "tokenizer"}:
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(other, name)
+        return other
 
     def unroll(self) -> None:
         self.decoder_config = self.decoder_config.unrolled()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from absl import logging
 
-from rolebreak_jax import hub, storage
+from rolebreak_jax import hub, shipped, storage
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.loading.excerpts import open_excerpt
 from rolebreak_jax.models.loading.overlay import SMALL_FILES
@@ -23,7 +23,8 @@ class ModelFiles:
     """A local folder, or a hub repository whose weights are fetched only when asked for.
 
     Args:
-      folder_or_hub_id: A hub id may end in `@` and a revision: a branch, a tag or a commit.
+      folder_or_hub_id: A hub id may end in `@` and a revision: a branch, a tag or a commit. A short
+        name from `shipped.ALIASES` stands for both.
       metadata: The names, or patterns, of the small files to fetch at once.
       offline_advice: What the user can do instead, if the hub cannot be reached.
       revision: Another way to give the revision.
@@ -42,8 +43,11 @@ class ModelFiles:
         *,
         revision: str | None = None,
     ):
+        if alias := shipped.find_alias(folder_or_hub_id):
+            metadata = metadata if revision else alias.small_files
+            folder_or_hub_id, revision = alias.hub_id, revision or alias.commit
         self.name, self._offline_advice = os.fspath(folder_or_hub_id), offline_advice
-        self.folder = Path(storage.own_or_shipped(self.name)).expanduser()
+        self.folder = Path(shipped.own_or_shipped(self.name)).expanduser()
         self.commit: str | None = None
         if self.folder.exists():
             if revision:

@@ -1,0 +1,1 @@
+"""How the probes that come with the package were made."""
