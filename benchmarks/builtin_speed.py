@@ -39,7 +39,7 @@ def main(_: Sequence[str]) -> None:
     photographs = sorted(Path(IMAGES.value).glob("*.jpg"))[: COUNT.value]
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{scratch}/compiled"
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
         first = detect(f"--image={photographs[0]}")[0]
         runs = [detect(f"--image={photographs[0]}") for _round in range(ROUNDS.value)]
         seconds, peaks = zip(*runs, strict=True)

@@ -48,7 +48,8 @@ def main(_: Sequence[str]) -> None:
     from rolebreak_jax.models.model import Model
 
     def open_model(to_generate: int) -> Model:
-        unroll = None if 0 < to_generate < _WORTH_UNROLLING else to_generate > 0
+        # For a few responses, None leaves the choice to the model.
+        unroll = None if 1 < to_generate < _WORTH_UNROLLING else to_generate > 1
         model = pipeline.open_model(config, probe, unroll, generates=to_generate > 0)
         return model if probe else default_probe.for_default_probes(model)
 

@@ -1,5 +1,6 @@
 """`rolebreak NAME ...` runs `launch/NAME.py ...`."""
 
+import gc
 import runpy
 import sys
 
@@ -30,6 +31,8 @@ def main() -> None:
     name = sys.argv[1] if len(sys.argv) > 1 else "--help"
     if name in COMMANDS:
         del sys.argv[1]
+        # Importing and tracing make millions of lasting objects, which need no frequent collecting.
+        gc.set_threshold(100_000)
         runpy.run_module(f"rolebreak_jax.launch.{name}", run_name="__main__", alter_sys=True)
     elif name == "--version":
         print(__version__)

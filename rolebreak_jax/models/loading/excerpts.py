@@ -12,15 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import huggingface_hub
-import ml_dtypes
 import numpy as np
 import safetensors.numpy
 from huggingface_hub.utils import build_hf_headers
 
 from rolebreak_jax import storage
-from rolebreak_jax.models.loading.tensors import Index, Tensor, Tensors, open_tensors
+from rolebreak_jax.models.loading.tensors import FLOAT_TYPES, Index, Tensor, Tensors, open_tensors
 
-_TYPES = {"F16": np.float16, "BF16": ml_dtypes.bfloat16, "F32": np.float32, "F64": np.float64}
 _REQUESTS_AT_ONCE = 8
 
 
@@ -56,7 +54,7 @@ def _fetch_excerpt(url: str) -> bytes:
         rows = shape[0] if len(shape) > 1 else 1
         size = (end - start) // rows
         content = _fetch_range(url, 8 + header_size + start + rows // 2 * size, size)
-        return np.frombuffer(content, _TYPES[entry["dtype"]]).astype(np.float32)
+        return np.frombuffer(content, FLOAT_TYPES[entry["dtype"]]).astype(np.float32)
 
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
         samples = dict(zip(entries, pool.map(sample, entries.values()), strict=True))

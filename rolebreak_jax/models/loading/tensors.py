@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 import functools
+import json
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import ml_dtypes  # noqa: F401  (teaches NumPy, and so safetensors, the bfloat16 type)
+import ml_dtypes
 import numpy as np
 import safetensors
 
@@ -16,7 +17,7 @@ from rolebreak_jax.errors import RoleBreakError
 Index = tuple[slice, ...]  # Slices of a tensor's first axes. An empty one is the whole tensor.
 Shape = tuple[int, ...]
 
-_FLOAT_TYPES = ("F16", "BF16", "F32", "F64")
+FLOAT_TYPES = {"F16": np.float16, "BF16": ml_dtypes.bfloat16, "F32": np.float32, "F64": np.float64}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,34 +50,44 @@ def open_tensors(files: Iterable[Path]) -> Tensors:
     tensors: Tensors = {}
     places: dict[str, Path] = {}
     for path in files:
-        with _opened(path) as file:
-            for name in file.keys():  # noqa: SIM118  (not a mapping)
-                if places.setdefault(name, path) != path:
-                    raise RoleBreakError(f"{name} is in both {places[name]} and {path}.")
-                header = file.get_slice(name)
-                read = functools.partial(_read, path, name, header.get_dtype())
-                tensors[name] = Tensor(tuple(header.get_shape()), read)
+        with _blaming(path):
+            start, entries = _read_header(path)
+        for name, entry in entries.items():
+            if places.setdefault(name, path) != path:
+                raise RoleBreakError(f"{name} is in both {places[name]} and {path}.")
+            shape, offset = tuple(entry["shape"]), start + entry["data_offsets"][0]
+            read = functools.partial(_read, path, name, entry["dtype"], shape, offset)
+            tensors[name] = Tensor(shape, read)
     return tensors
 
 
-def _read(path: Path, name: str, stored_type: str, index: Index) -> np.ndarray:
-    if stored_type not in _FLOAT_TYPES:
+def _read_header(path: Path) -> tuple[int, dict[str, Any]]:
+    """Returns where a file's data starts, and each tensor's entry, in the order of their names."""
+    # Opening the file checks it. The library does not tell the offsets, which `_read` needs.
+    with safetensors.safe_open(path, framework="np") as checked, path.open("rb") as file:
+        size = int.from_bytes(file.read(8), "little")
+        entries = json.loads(file.read(size))
+        return 8 + size, {name: entries[name] for name in checked.keys()}  # noqa: SIM118
+
+
+def _read(
+    path: Path, name: str, stored_type: str, shape: Shape, offset: int, index: Index
+) -> np.ndarray:
+    if stored_type not in FLOAT_TYPES:
         raise RoleBreakError(
             f"{name} in {path} has type {stored_type}. Quantised weights are not supported: use "
             "the original checkpoint."
         )
-    # The file is reopened for each read, so that its memory-mapped pages are freed during loading.
-    with _opened(path) as file:
-        whole = all(part == slice(None) for part in index)
-        return file.get_tensor(name) if whole else file.get_slice(name)[index]
+    # Each tensor has a map of its own, whose pages are freed as soon as it has been loaded.
+    with _blaming(path):
+        return np.asarray(np.memmap(path, FLOAT_TYPES[stored_type], "c", offset, shape)[index])
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _blaming(path: Path) -> Iterator[None]:
     try:
-        with safetensors.safe_open(path, framework="np") as file:
-            yield file
-    except (safetensors.SafetensorError, OSError) as error:
+        yield
+    except (safetensors.SafetensorError, OSError, ValueError) as error:
         raise RoleBreakError(
             f"{path} is cut short or damaged ({error}). Download it again."
         ) from error

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import ml_dtypes
@@ -20,6 +21,7 @@ from rolebreak_jax.models.nn.precision import stored_type
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
 
 TIED_HEAD = r"lm_head\.weight$"
+_READING_THREADS = 4
 _ALIGNMENT = 64  # XLA's CPU backend adopts a buffer with this alignment instead of copying it.
 
 
@@ -161,11 +163,18 @@ class Weights:
     ) -> np.ndarray:
         values = _aligned(shape, stored_type(param, dtype))
         floats = values.view(ml_dtypes.bfloat16) if values.dtype == np.uint16 else values
-        for target, name in zip(floats if param.layers else [floats], names, strict=True):
+
+        def fill(target: np.ndarray, name: str) -> None:
             tensor = self._tensors[self._spelling[name]].read(index[bool(param.layers) :])
             target[..., : tensor.shape[-1]], target[..., tensor.shape[-1] :] = tensor, 0
             if not _all_finite(target):
                 raise RoleBreakError(f"The tensor {self._spelling[name]} has NaN or infinity.")
+
+        if len(names) == 1:
+            fill(floats[0] if param.layers else floats, names[0])
+        else:
+            with ThreadPoolExecutor(_READING_THREADS) as threads:
+                list(threads.map(fill, floats, names))
         return values
 
 
@@ -179,8 +188,9 @@ def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
 def _all_finite(values: np.ndarray) -> bool:
     if values.dtype != ml_dtypes.bfloat16:
         return bool(np.isfinite(values).all())
-    # NumPy's bfloat16 functions are slow, so look for an exponent of all ones directly.
-    return bool((values.view(np.uint16) & 0x7FFF).max() < 0x7F80)
+    # NumPy's bfloat16 functions are slow, so look for an exponent of all ones directly: first among
+    # the positive numbers, and then among the negative ones.
+    return bool(values.view(np.int16).max() < 0x7F80 and values.view(np.uint16).max() < 0xFF80)
 
 
 def export(network: nnx.Module, naming: Naming) -> Mapping[str, np.ndarray]:
