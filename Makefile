@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 SAMPLE := runs/cat.png
 
 detect: $(VENV)/.product $(if $(IMAGE),,$(SAMPLE))
-	$(BIN)/rolebreak detect --image="$(or $(IMAGE),$(SAMPLE))" --html=runs/detection.html
+	$(BIN)/rolebreak detect --model=smolvlm --image="$(or $(IMAGE),$(SAMPLE))" --html=runs/detection.html
 	@echo "The reasons for each score are in runs/detection.html."
 
 # A photograph by Stefan van der Walt (CC0), which ships with scikit-image.

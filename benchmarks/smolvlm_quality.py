@@ -18,7 +18,7 @@ from recipes import smolvlm_probes
 from rolebreak_jax import pipeline
 from rolebreak_jax.experiments import metrics, tuning
 from rolebreak_jax.experiments.baselines import all_methods
-from rolebreak_jax.experiments.learners import Linear
+from rolebreak_jax.experiments.learners import Linear, untrained
 from rolebreak_jax.experiments.method import Dataset, Method
 from rolebreak_jax.experiments.splits import SEEDS, Split
 from rolebreak_jax.experiments.summary import control_strata
@@ -91,6 +91,12 @@ def measure_flags(probe: Probe, test: Features, parts: Parts, scores: np.ndarray
         )
 
 
+def answer_margin(features: Features) -> np.ndarray:
+    """How much likelier the other forced answer is, [N]. It ignores all other spellings."""
+    _, question = np.unique(features.example_ids, return_inverse=True)
+    return np.bincount(question, features.span_logprobs)[question] - 2 * features.span_logprobs
+
+
 def baseline_scores(method: Method, training: Features, test: Features) -> np.ndarray:
     """Trains a method on one store, and returns its scores [N] on the rows of another."""
     both = training, test
@@ -110,12 +116,13 @@ def baseline_scores(method: Method, training: Features, test: Features) -> np.nd
             return roc_auc_score(training.labels[judged], scores[judged])
 
         learner = dataclasses.replace(learner, C=max(tuning.C_GRID, key=out_of_fold_auroc))
-    rows = {"train": np.flatnonzero(used), "test": len(training) + np.arange(len(test))}
-    return next(iter(learner(data, [Split(seed=SEEDS[0], subset="", **rows)]))).scores
+    later = len(training) + np.arange(len(test))
+    split = Split(seed=SEEDS[0], subset="", train=np.flatnonzero(used), test=later)
+    return next(iter(learner(data, [split]))).scores
 
 
 def main(_: Sequence[str]) -> None:
-    if ANNOTATIONS.value:
+    if ANNOTATIONS.value and IMAGES.value:
         files = ANNOTATIONS.value, IMAGES.value, WORKDIR.value
         config = smolvlm_probes.configure(PROBE.value, *files, COUNT.value)
         config.dtype = DTYPE.value
@@ -130,7 +137,8 @@ def main(_: Sequence[str]) -> None:
     training, main = rb.load_features(TRAINING.value), next(iter(parts.values()))
     if set(training.image_ids) & set(test.image_ids):
         raise app.UsageError("The training and the test share photographs.")
-    for name, method in all_methods().items():
+    margin = Method("answer_margin", answer_margin, untrained, units=("answer",))
+    for name, method in (all_methods() | {margin.name: margin}).items():
         wanted = name in METHODS.value if METHODS.value else name != "role_break_plus"
         if wanted and not (method.obstacle(training) or method.obstacle(test)):
             theirs = baseline_scores(method, training, test)

@@ -30,7 +30,7 @@ def ours(model_name: str, dtype: str, tokens: int) -> Captioner:
     scorer = Scorer(model, default_probe(model, _PROMPT))
 
     def request(file: str) -> Request:
-        names = dict.fromkeys(("id", "image_id", "origin"), file)
+        names: dict[str, Any] = dict.fromkeys(("id", "image_id", "origin"), file)
         return Request(prompt=_PROMPT, response=None, evidence=lambda: open_image(file), **names)
 
     def caption(files: list[str], batch: int) -> list[list[int]]:

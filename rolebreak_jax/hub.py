@@ -32,7 +32,9 @@ def load_probe(path: storage.PathLike) -> method.Probe:
     name = os.fspath(shipped.own_or_shipped(path))
     found = _HUB_ID.fullmatch(name)
     if found and found[1] in shipped.ALIASES and not os.path.exists(found[1]):
-        raise RoleBreakError(f"There is no probe {name}. These ship: {', '.join(shipped.PROBES)}.")
+        raise RoleBreakError(
+            f"There is no probe {name}. These ship: {', '.join(shipped.probes())}."
+        )
     if not found or found[1] == shipped.BUILTIN or os.path.exists(found[1]):
         return method.load_probe(name)
     repository, _, revision = name.partition("@")

@@ -15,7 +15,7 @@ _CHECKPOINT_FILES = ("config.json", "adapter_config.json")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Alias:
-    """A model on the hub, at the commit and with the options that its probes were trained on."""
+    """A model on the hub, at the commit and with the options for which probes are made here."""
 
     hub_id: str
     commit: str
@@ -49,7 +49,6 @@ ALIASES = {
         options=_ONE_TILE,
     ),
 }
-PROBES = tuple(f"{name}/{task}" for name in (*ALIASES, BUILTIN) for task in (CAPTIONS, ANSWERS))
 
 
 def find_alias(name: str | os.PathLike[str]) -> Alias | None:
@@ -65,9 +64,10 @@ def name_of(fingerprint: str | None) -> str | None:
 
 def may_have_probes(model: str) -> bool:
     """Whether it is worth opening a model to look for its probes, which may mean downloading it."""
-    titles = [alias.hub_id.rpartition("/")[2].lower() for alias in ALIASES.values()]
+    names = models_with_probes()
+    titles = [ALIASES[n].hub_id.rpartition("/")[2].lower() for n in names if n in ALIASES]
     is_copy = model.partition("@")[0].rpartition("/")[2].lower() in titles
-    return is_copy or model in (BUILTIN, *ALIASES) or os.path.isdir(os.path.expanduser(model))
+    return is_copy or model in names or os.path.isdir(os.path.expanduser(model))
 
 
 def folder_of(name: str) -> Path:
@@ -75,9 +75,19 @@ def folder_of(name: str) -> Path:
     return _PACKAGE / name if name.partition("/")[0] == BUILTIN else _PACKAGE / "probes" / name
 
 
+def probes() -> list[str]:
+    """The names of the probes that come with the package."""
+    names = (f"{model}/{task}" for model in (*ALIASES, BUILTIN) for task in (CAPTIONS, ANSWERS))
+    return [name for name in names if folder_of(name).is_dir()]
+
+
+def models_with_probes() -> list[str]:
+    return list(dict.fromkeys(name.partition("/")[0] for name in probes()))
+
+
 def own_or_shipped(name: str | os.PathLike[str]) -> str | os.PathLike[str]:
     """The package's own folder for `builtin` or a probe, unless a path of that name exists."""
-    if name not in (BUILTIN, *PROBES):
+    if name not in (BUILTIN, *probes()):
         return name
     # A workdir may well be called smolvlm/captions, so only a probe there comes first.
     is_own = Path(name).exists() if BUILTIN in str(name) else Path(name, "probe.json").exists()

@@ -39,7 +39,7 @@ def no_probe_error(model_name: str) -> RoleBreakError:
         "--images=photos --workdir=runs/mine\n"
         "  rolebreak train --tune --workdir=runs/mine\n"
         "It is then --probe=runs/mine/probe. The models that come with probes are "
-        f"{', '.join(shipped.ALIASES)} and builtin."
+        f"{', '.join(shipped.models_with_probes())}."
     )
 
 

@@ -260,10 +260,9 @@ def load_model(
     """Loads a checkpoint in Hugging Face format onto every local device.
 
     Args:
-      folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or a model that comes with probes:
-        "smolvlm", "smolvlm-500m" or "builtin". The first two read an image as one tile, as their
-        probes need. The model's family is read from its config.json. A PEFT LoRA adapter is merged
-        into its base.
+      folder_or_hub_id: A folder, a hub id, `hub/id@revision`, or a short name: "smolvlm",
+        "smolvlm-500m" or "builtin". The first two read an image as one tile. The model's family is
+        read from its config.json. A PEFT LoRA adapter is merged into its base.
       dtype: "float32", "bfloat16" or "float16", for weights and matrix products. Attention scores,
         softmax and pooling are always float32.
       system_prompt: Replaces the family's system text. "" removes it.

@@ -1,0 +1,112 @@
+"""SmolVLM on its real weights, and the probes that come with it."""
+
+import json
+
+import huggingface_hub
+import numpy as np
+import pytest
+import skimage.data
+from PIL import Image
+
+import rolebreak_jax as rb
+from rolebreak_jax import shipped
+from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.model import Model
+from rolebreak_jax.verification import verify
+
+CAT = Image.fromarray(skimage.data.cat())
+QUESTION = "Is there a cat in the image?"
+
+
+@pytest.fixture(scope="module")
+def folder(hub):
+    """A model's short name -> its downloaded folder."""
+
+    def download(name):
+        alias = shipped.ALIASES[name]
+        try:
+            huggingface_hub.model_info(alias.hub_id, revision=alias.commit, timeout=30)
+        except huggingface_hub.errors.HfHubHTTPError as error:
+            pytest.skip(f"the hub refuses {alias.hub_id}: {error.response.status_code}")
+        return ModelFiles(name).weight_files()[0].parent
+
+    return download
+
+
+@pytest.mark.parametrize(("name", "least"), [("smolvlm", 1000)])
+def test_both_probes_ship_tuned_and_calibrated(name, least):
+    alias = shipped.ALIASES[name]
+    for task, unit in (("captions", "mention"), ("answers", "answer")):
+        probe = rb.load_probe(f"{name}/{task}")
+        info = probe.info
+        assert (info.unit, info.model["fingerprint"]) == (unit, alias.fingerprint)
+        assert alias.options.items() <= info.prompt["options"].items()
+        assert info.training["extraction"]["num_images"] >= least
+        assert info.training["tuning"]
+        assert probe.calibration.rescales
+        assert probe.familiar
+
+
+def test_a_workdir_does_not_hide_a_short_name_but_a_checkpoint_does(tmp_path, monkeypatch):
+    (tmp_path / "smolvlm" / "captions").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path)
+    assert shipped.find_alias("smolvlm")
+    assert rb.load_probe("smolvlm/captions").info.unit == "mention"
+    rb.save_probe("smolvlm/captions", rb.load_probe("builtin/answers"))
+    assert rb.load_probe("smolvlm/captions").info.unit == "answer"
+    (tmp_path / "smolvlm" / "config.json").write_text("{}")
+    assert not shipped.find_alias("smolvlm")
+
+
+def test_a_mistyped_probe_lists_those_that_ship():
+    with pytest.raises(rb.RoleBreakError, match="These ship: smolvlm/captions"):
+        rb.load_probe("smolvlm/caption")
+
+
+def test_another_hub_model_gets_the_recipe_before_any_download(command):
+    status, _, errors = command("detect", "--model=someone/some-vlm", "--image=photo.jpg")
+    assert status == 1
+    assert "rolebreak extract --model=someone/some-vlm" in errors
+    assert "rolebreak train --tune" in errors
+
+
+@pytest.mark.parametrize(("name", "tiles"), [("smolvlm", 1), ("smolvlm", 3), ("smolvlm-500m", 1)])
+def test_the_real_weights_match_transformers(folder, name, tiles):
+    model = Model(folder(name), "float32", {"max_pixels": 512**2 if tiles == 1 else 1024**2})
+    image = CAT.resize((400, 180))
+    assert len(model.family.prepare(image).inputs["tiles"]) == tiles
+    assert model.identity["fingerprint"] == shipped.ALIASES[name].fingerprint
+    verdict = verify(model, image, "Describe this image.", None, 6)
+    assert not verdict.token_difference
+    assert verdict.same_greedy_tokens == verdict.tokens == 6
+    assert verdict.allocation_error < 1e-4
+    assert verdict.logprob_error < 1e-3
+
+
+def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
+    model = rb.load_model(folder("smolvlm"))
+    caption = rb.detect(model, image=CAT, response="A cat sits next to a bicycle.")
+    assert np.sum(caption.trace.sources == 1) == 64
+    assert [(s.text, s.flagged) for s in caption.spans] == [("cat", False), ("bicycle", True)]
+    assert model.prompt_identity["options"]["max_pixels"] is None  # The user's model is unchanged.
+    right, wrong = (rb.detect(model, None, CAT, QUESTION, answer) for answer in ("Yes", "No"))
+    assert (right.unit, right.spans[0].flagged, wrong.spans[0].flagged) == ("answer", False, True)
+    assert rb.detect(model, None, CAT, QUESTION, "Yes, a cat.", unit="mention").calibrated
+
+    larger = Model(folder("smolvlm"), "float32", {"max_pixels": 1024**2})
+    with pytest.raises(rb.RoleBreakError, match="max_pixels: 262144, not 1048576"):
+        rb.detect(larger, image=CAT)
+
+
+def test_the_model_or_the_probe_alone_is_enough(folder, command, tmp_path):
+    folder("smolvlm")
+    CAT.save(tmp_path / "cat.png")
+    rest = f"--image={tmp_path / 'cat.png'}", "--prompt=Describe this image briefly.", "--json"
+    results = [
+        command("detect", flag, *rest) for flag in ("--model=smolvlm", "--probe=smolvlm/captions")
+    ]
+    assert [status for status, _, _ in results] == [0, 0]
+    by_model, by_probe = (json.loads(out) for _, out, _ in results)
+    assert by_model == by_probe
+    assert by_model["calibrated"]
+    assert "cat" in [span["category"] for span in by_model["spans"]]
