@@ -93,6 +93,10 @@ def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     assert (right.unit, right.spans[0].flagged, wrong.spans[0].flagged) == ("answer", False, True)
     assert rb.detect(model, None, CAT, QUESTION, "Yes, a cat.", unit="mention").calibrated
 
+    looping = rb.detect(model, image=CAT, response="There is a cat" + ", a cat" * 29)
+    assert [span.calibrated for span in looping.spans[25:]] == [False] * 5
+    assert looping.spans[0].calibrated
+
     larger = Model(folder("smolvlm"), "float32", {"max_pixels": 1024**2})
     with pytest.raises(rb.RoleBreakError, match="max_pixels: 262144, not 1048576"):
         rb.detect(larger, image=CAT)

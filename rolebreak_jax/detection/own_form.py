@@ -3,6 +3,7 @@
 Files, flags and Python all come through here, with given and generated responses alike.
 """
 
+import collections
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -118,10 +119,11 @@ class OwnForm:
         found = find_segments(
             text.text, self._unit, self._lexicon, finished=finished, question=prompt
         )
-        segments = [
-            Segment(*text.in_original(s.start, s.end), s.category, s.denied and not self._verbatim)
-            for s in found
-        ]
+        segments, named = [], collections.Counter[str]()
+        for s in found:
+            place, denied = text.in_original(s.start, s.end), s.denied and not self._verbatim
+            segments.append(Segment(*place, s.category, denied, repeats=named[s.category]))
+            named[s.category] += self._unit == "mention"
         if self._unit == "answer" and found and not self._verbatim:
             start, end = found[0].start, found[0].end
             text = text.replace([(start, end, text.text[start:end].capitalize())]).cut(start)

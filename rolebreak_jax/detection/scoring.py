@@ -15,6 +15,9 @@ from rolebreak_jax.method.familiarity import is_unfamiliar
 from rolebreak_jax.method.probe import Explanation, explain, logits
 from rolebreak_jax.models.model import Model
 
+# An ordinary long caption seldom names one object this often.
+_MENTIONS_OF_A_LOOP = 25
+
 
 class Scorer:
     """A probe that has been checked against a model, and the rule by which it flags.
@@ -64,6 +67,7 @@ class Scorer:
             raise RoleBreakError(f"threshold is a probability, from 0 to 1, not {threshold}.")
         self.form = OwnForm(info, self.unit, model.family.prompt_format.describe(), verbatim)
         self._scored_token = info.scored_token if info else "last"
+        self._never_saw_loops = bool(info and "tuning" in info.training)
         labelled = model_labelled_note(info.training.get("extraction", {})) if info else ""
         self._notice = f"{model.family.notice} {labelled}".strip()
 
@@ -71,7 +75,8 @@ class Scorer:
         """One unit's verdict. The segment's offsets are in `trace.text`."""
         tokens = token_range(trace.offsets, segment.start, segment.end)
         probability, raw_probability = self._probabilities(trace, tokens)
-        unfamiliar = self._is_unfamiliar(trace, tokens)
+        in_a_loop = self._never_saw_loops and segment.repeats >= _MENTIONS_OF_A_LOOP
+        unfamiliar = in_a_loop or self._is_unfamiliar(trace, tokens)
         return ScoredSpan(
             start=segment.start,
             end=segment.end,

@@ -19,6 +19,7 @@ class Segment:
     end: int
     category: str = ""  # The object that a mention names.
     denied: bool = False  # Whether a mention says that its object is absent.
+    repeats: int = 0  # For a mention, how many of the same category come before it.
 
 
 def find_segments(
