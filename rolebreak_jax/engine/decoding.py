@@ -93,8 +93,7 @@ class Decoding:
         while self._unstarted and any(map(self.rows.has_room, groups)):
             self._start_prompts()
             self.rows.admit()
-        ending = not (self._unstarted or self._branches or any(self.rows.waiting))
-        if ending and batching.padding_is_costly(self._model):
+        if not (self._unstarted or self._branches or any(self.rows.waiting)):
             self.rows.drop_free_rows()
         return self.rows.step()
 

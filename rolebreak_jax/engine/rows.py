@@ -19,8 +19,9 @@ from rolebreak_jax.models.padding import bucket, power_of_two
 
 _STEPS_A_CALL = 8
 _FIRST_ROOM = 64  # A new cache has at least this many slots for its responses.
-# A lone row's cache is small beside the weights, so free slots cost less than compiling new sizes.
-_LONE_ROOM = 512
+# A lone row gets this many at once, because free slots cost it less than compiling new sizes. So
+# does a small model on a CPU, once it outgrows the first: glibc would keep every outgrown cache.
+_LONG_ROOM = 512
 _FEWEST_REFUSED = 4
 
 
@@ -38,6 +39,7 @@ class Rows:
         """Makes `size` free rows on each group of devices."""
         self._model, self._channels = model, ("allocations", *channels)
         self._count = steps_a_call(model)
+        self._is_small_on_a_cpu = model.devices.on_cpu and not batching.padding_is_costly(model)
         self._drafts: list[list[Draft | None]] = [[None] * size for _ in range(len(model.devices))]
         # For each group, the drafts that wait for a row, with the caches that they start from.
         self.waiting = [collections.deque[tuple[Draft, Cached]]() for _ in self._drafts]
@@ -76,8 +78,17 @@ class Rows:
             self._run(programs.admit, (source, *moves))
 
     def drop_free_rows(self) -> None:
-        """Halves the batch if half of its rows are free, for when no draft is left to fill them."""
-        size = len(self._drafts[0]) // 2
+        """Shrinks the batch where that repays its compiling, for when no draft is left to fill it.
+
+        On a CPU, a large model's batch is halved each time. A small model's is cut to an eighth,
+        and only for long responses.
+        """
+        if batching.padding_is_costly(self._model):
+            size = len(self._drafts[0]) // 2
+        elif self._is_small_on_a_cpu and self.cache and self.cache.sources.shape[-1] > _LONG_ROOM:
+            size = len(self._drafts[0]) // 8
+        else:
+            return
         kept = [self._running(group) for group in range(len(self._drafts))]
         if self.cache is not None and size > 1 and max(map(len, kept)) <= size:
             self._drafts = [
@@ -134,11 +145,16 @@ class Rows:
     def _fit(self, may_shrink: bool, example: Cache | None = None) -> None:
         """Gives the cache the slots that the next call needs. A new one is made from `example`."""
         drafts = [draft for rows in self._drafts for draft in rows if draft and not draft.done]
-        room = _LONE_ROOM if len(self._drafts[0]) == 1 else _FIRST_ROOM
-        needed = self._count + max(
-            max(draft.slot, len(draft.turn.prompt.ids) + min(draft.limit, room)) for draft in drafts
-        )
-        capacity = bucket(needed, per_doubling=4, step=64)
+
+        def slots(room: int, filled: bool = True) -> int:
+            ends = [len(draft.turn.prompt.ids) + min(draft.limit, room) for draft in drafts]
+            ends += [draft.slot for draft in drafts if filled]
+            return bucket(max(ends) + self._count, per_doubling=4, step=64)
+
+        capacity = slots(_FIRST_ROOM)
+        outgrown = capacity > slots(_FIRST_ROOM, filled=False)
+        if len(self._drafts[0]) == 1 or (outgrown and self._is_small_on_a_cpu):
+            capacity = slots(_LONG_ROOM)
         present = 0 if self.cache is None else self.cache.sources.shape[-1]
         if capacity > present or (may_shrink and capacity < present):
             rows = np.tile(np.arange(len(self._drafts[0]), dtype=np.int32), (len(self._drafts), 1))

@@ -78,6 +78,25 @@ def test_refilled_rows_equal_transformers(model, monkeypatch, family, steps_a_ca
         assert lengths[index] <= len(ranks) < lengths[index] + steps_a_call
 
 
+def test_a_small_models_cache_grows_once_and_its_last_response_runs_in_few_rows(model, monkeypatch):
+    port = model("qwen3")
+    monkeypatch.setattr(rows, "_FIRST_ROOM", 4)
+    monkeypatch.setattr(rows, "_LONG_ROOM", 140)
+    monkeypatch.setitem(vars(port.family), "stop_ids", frozenset())
+    passages = evidence(port, 16)
+    decoding = Decoding(port, [make_request(port, p, "Describe.") for p in passages], 140)
+    shapes = []
+    while not decoding.finished:
+        for draft in decoding.advance():
+            if draft.index == 5:
+                last = draft
+            elif len(draft.steps) > 70:
+                decoding.stop(draft)
+        shapes.append(decoding.rows.cache.sources.shape[1:])
+    assert list(dict.fromkeys(shapes)) == [(16, 64), (16, 192), (2, 192)]
+    assert ranks_in_transformers(port, passages[5], decoding.trace(last)) == [0] * 140
+
+
 def test_a_free_row_is_refilled_at_once(model, monkeypatch):
     port = model("llava")
     monkeypatch.setitem(vars(port.family), "stop_ids", frozenset())
