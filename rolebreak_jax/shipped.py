@@ -25,12 +25,8 @@ class Alias:
     small_files: tuple[str, ...] = (
         *("config.json", "generation_config.json", "chat_template.json"),
         *("preprocessor_config.json", "processor_config.json"),
-        *(
-            "tokenizer.json",
-            "tokenizer_config.json",
-            "added_tokens.json",
-            "special_tokens_map.json",
-        ),
+        *("tokenizer.json", "tokenizer_config.json"),
+        *("added_tokens.json", "special_tokens_map.json"),
     )
 
 

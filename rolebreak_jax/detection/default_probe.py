@@ -33,12 +33,10 @@ def no_probe_error(model_name: str) -> RoleBreakError:
     flag = f"--model={shlex.quote(model_name)}"
     return RoleBreakError(
         f"No probe comes with {model_name}, so detection needs --probe. Name one with --probe, or "
-        "`probe=` in Python. These commands make one from a folder of photographs:\n"
-        "  rolebreak label --images=photos --output=instances.json\n"
-        f"  rolebreak extract {flag} --benchmark=coco --annotations=instances.json "
-        "--images=photos --workdir=runs/mine\n"
-        "  rolebreak train --tune --workdir=runs/mine\n"
-        "It is then --probe=runs/mine/probe. The models that come with probes are "
+        "`probe=` in Python. To make runs/mine/probe from a folder of photographs, run `rolebreak "
+        f"label --images=photos --output=instances.json`, then `rolebreak extract {flag} "
+        "--benchmark=coco --annotations=instances.json --images=photos --workdir=runs/mine`, and "
+        "then `rolebreak train --tune --workdir=runs/mine`. These models come with probes: "
         f"{', '.join(shipped.models_with_probes())}."
     )
 

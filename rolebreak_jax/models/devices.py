@@ -87,11 +87,13 @@ class Devices:
     def row_padding(self, width: int, dtype: str) -> int:
         """Returns how many zeros to append to each row of a matrix that is `width` wide.
 
-        Rows that lie a multiple of 4 KiB apart compete for the same few sets of a CPU's cache. In
-        JAX 0.10 that makes a bfloat16 product a third slower, and a little padding avoids it.
+        Rows that lie a multiple of 2 KiB apart compete for the same few sets of a CPU's cache. In
+        JAX 0.10 that makes a bfloat16 product a third slower, and a little padding avoids it. At a
+        width of 3,072 it gained nothing, and the inputs had to be padded too.
         """
         on_one_cpu = self.on_cpu and self.slices == 1
-        return 32 if on_one_cpu and dtype == "bfloat16" and width % 2048 == 0 else 0
+        competes = width == 1024 or width % 2048 == 0
+        return 32 if on_one_cpu and dtype == "bfloat16" and competes else 0
 
     def split(self, batch: Any) -> Any:
         """Sends each group its share of the NumPy arrays in `batch`. JAX arrays are not moved."""

@@ -132,6 +132,7 @@ class Model:
 
     Its weights are read when `network` is first used. With `layers`, only that many of the
     decoder's first layers are measured. The others are then loaded only if the model `generates`.
+    With `unroll=None`, the layers are unrolled only for a model that has a short name.
     """
 
     def __init__(
@@ -252,7 +253,7 @@ def load_model(
     max_pixels: int | None = None,
     passage_intro: str | None = None,
     model_parallelism: int = 1,
-    unroll: bool | None = None,
+    unroll: bool = False,
     layers: int | None = None,
     revision: str | None = None,
     base_model: storage.PathLike | None = None,
@@ -271,8 +272,8 @@ def load_model(
         families whose images vary in size.
       passage_intro: For the `text` family, the words before the passage.
       model_parallelism: Divides each copy of the decoder among this many devices.
-      unroll: Compiles each layer separately, which takes longer but makes generation faster. By
-        default, only "smolvlm" and "smolvlm-500m" do.
+      unroll: Compiles each layer separately, which takes longer but makes generation faster.
+        "smolvlm" and "smolvlm-500m" always do.
       layers: Loads only this many of the decoder's first layers. Such a model reads a given
         response but cannot write one, and its traces have NaN for log-probabilities and entropies.
       revision: For a hub id, a branch, tag or commit. `model.record["commit"]` gives its commit.
@@ -298,7 +299,7 @@ def load_model(
         dtype,
         given,
         model_parallelism=model_parallelism,
-        unroll=unroll,
+        unroll=unroll or None,
         layers=layers,
         revision=revision,
         base_model=base_model,

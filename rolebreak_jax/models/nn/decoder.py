@@ -237,21 +237,17 @@ def _run_pattern(
     """Runs one repeat of the layer pattern. The last layer's output is computed only at `rows`."""
     repeat, blocks, pasts = inputs
     added, measured = [], []
+    # Under `jit`, the equal layers of an unrolled decoder are traced only once.
+    run_block = jax.jit(lambda block, *arguments: block(*arguments))
     for offset, (block, past) in enumerate(zip(blocks, pasts, strict=True)):
         kept = rows if offset == len(blocks) - 1 else None
         layer = repeat * len(blocks) + offset
-        x, new, statistics = _run_block(unnumbered(block), x, past, context.at_layer(layer), kept)
+        x, new, statistics = run_block(unnumbered(block), x, past, context.at_layer(layer), kept)
         if deep is not None and kept is None:
             x += deep.at[layer].get(mode="fill", fill_value=0)
         added.append(new)
         measured += [] if statistics is None else [statistics]
     return x, (added, measured)
-
-
-@jax.jit
-def _run_block(block: Block, *arguments: Any) -> tuple[jax.Array, Any, AttentionStatistics | None]:
-    """Calls a block under `jit`, so that an unrolled decoder's equal layers are traced once."""
-    return block(*arguments)
 
 
 def _at_rows(x: jax.Array, rows: jax.Array | None) -> jax.Array:

@@ -61,7 +61,11 @@ def stacked(module: ModuleT, layers: Sequence[int]) -> ModuleT:
 
 def unnumbered(module: ModuleT) -> ModuleT:
     """Drops the layer numbers that `stacked` recorded, so that equal layers look alike to `jit`."""
-    return jax.tree.map(lambda param: param.replace(layers=()), module, is_leaf=is_parameter)
+    return jax.tree.map(
+        lambda leaf: leaf.replace(layers=()) if is_parameter(leaf) else leaf,
+        module,
+        is_leaf=is_parameter,
+    )
 
 
 def require(config: Any, option: str, *implemented: Any) -> Any:
