@@ -1,8 +1,11 @@
 """Detection on any number of requests, a few of which are in memory at a time."""
 
 import collections
+import ctypes
+import gc
 import itertools
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -49,6 +52,18 @@ def detect_all(
             found = run_jobs(model, chosen, list(group.values()), **options)
             results |= zip(group, found, strict=True)
         yield from ((request, results[index]) for index, request in enumerate(chunk))
+        if any(request.response is None for request in chunk):
+            _release_freed_memory()
+
+
+def _release_freed_memory() -> None:
+    """Hands a finished decoding's cache back to the system, because glibc may not reuse it.
+
+    This changes none of the allocator's settings.
+    """
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _open(model: Model, requests: Sequence[Request]) -> list[Evidence | RoleBreakError]:
