@@ -1,7 +1,8 @@
-"""The first release keeps working: names, arguments, fields, flags and JSON keys.
+"""Both releases keep working: their names, arguments, fields, flags and JSON keys.
 
-Everything here was taken from that release. The interface may grow, so each check is that the
-released part is still there. Add to this file at a release, and never take anything out of it.
+The first part of this file was taken from c79ec1b, and the rest from 2598f2c. The interface may
+grow, so each check is that the released part is still there and does what it did. Add to this file
+at a release, and never take anything out of it.
 """
 
 import dataclasses
@@ -9,7 +10,9 @@ import importlib
 import inspect
 import json
 import re
+import runpy
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +20,11 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.configs import default, paper
+from tests.data.samples import write
+from tests.downloading.conftest import server as download_server  # noqa: F401
 from tests.experiments.synthetic import make_store
+from tests.labelling.test_instances import label, photos  # noqa: F401
+from tests.models.loading.conftest import server as hub_server  # noqa: F401
 
 SCORING = "max_new_tokens=512, unit=None, threshold=None, raw=False, retries=0, plausibility=0.5"
 # A default of `...` says only that the argument is optional.
@@ -142,9 +149,8 @@ def answers(tmp_path_factory):
     return make_store(tmp_path_factory.mktemp("answers"), wide=True)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments_keep_their_names_places_and_defaults(name):
-    before = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+def assert_signature(name, arguments):
+    before = inspect.signature(eval(f"lambda {arguments}: None")).parameters
     now = inspect.signature(released(name)).parameters
     for place, old in enumerate(before.values()):
         new = now[old.name]
@@ -154,6 +160,11 @@ def test_arguments_keep_their_names_places_and_defaults(name):
             assert new.default is not new.empty
             assert old.default is ... or new.default == old.default
     assert all(new.default is not new.empty for key, new in now.items() if key not in before)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments_keep_their_names_places_and_defaults(name):
+    assert_signature(name, SIGNATURES[name])
 
 
 def test_the_package_exports_its_names():
@@ -350,3 +361,296 @@ def test_the_keys_of_detect_and_guide(scenes, command, detect_case, tmp_path):
     assert command("evaluate", f"--workdir={workdir}", "--methods=avg_prob")[0] == 0
     chair = json.loads((workdir / "results.json").read_text())["chair"]
     assert_has(chair, "chair_s chair_i captions mentions")
+
+
+# What 2598f2c added.
+
+SAMPLING = "temperature=0.0, top_p=1.0, seed=0"
+ADDED_SIGNATURES = {
+    "fit_role": "coords, faithful, *, noise=1e-5",
+    "fit_probe": "allocations, labels, *, mask=None, return_converged=False",
+    "load_model": "folder_or_hub_id, *, layers=None, revision=None, base_model=None",
+    "generate": f"model, image, prompt, *, {SAMPLING}",
+    "load_features": "workdir, *, labels=None",
+    "detect": f"model, probe, image, prompt, *, {SAMPLING}, repair=None",
+    "stream": f"model, probe, image, prompt, *, {SAMPLING}",
+    "analysis.analyze.analyze": "workdir, *, labels=None",
+    "analysis.effects.rematched_pairs": "positions, labels, responses, *, draws, seed=0",
+    "analysis.effects.reproducibility": "values, pairs, groups, *, null_pairs=None",
+}
+ADDED_DEFAULTS = {
+    **dict.fromkeys(("revision", "base_model", "layers")),
+    **dict.fromkeys(("columns", "labels"), ()),
+    "temperature": 0.0,
+    "top_p": 1.0,
+    "seed": 0,
+    "original_recipes": False,
+}
+LOADING = "revision base_model"
+# `name=value` also pins a default, as `--help` prints it.
+ADDED_FLAGS = {
+    "download": "output=data num_images sample_seed=42 limit",
+    "label": "images output=instances.json detector dtype=float32 present_above=0.9 "
+    "absent_below=0.5",
+    "doctor": f"workdir {MODEL} {LOADING} {HOSTS} benchmark layers max_new_tokens families",
+    "check": "columns",
+    "extract": f"{LOADING} columns layers temperature top_p seed",
+    "train": "labels",
+    "evaluate": "labels original_recipes",
+    "analyze": "labels",
+    "run": " ".join(ADDED_DEFAULTS),
+    "grid": f"config workdir models benchmarks limit channels methods only layers dtype {HOSTS}",
+    "detect": f"{LOADING} columns temperature top_p seed repair",
+    "guide": f"{LOADING} probe limit false_alarm_rates=0.01,0.02,0.05,0.1,0.2 retries=4",
+    "intervene": f"{MODEL} {LOADING} workdir images contexts batch_size allow_partial draws=5 "
+    "head_fractions=0.05,0.15,0.3 strengths=0.5,1 tuning_images=200 test_images=400",
+    "verify": LOADING,
+}
+PROMPT = "Describe this image."
+
+
+@pytest.fixture
+def succeeds(command):
+    """Runs a command that must end with status 0, and gives its output."""
+
+    def run(*arguments):
+        status, out, errors = command(*arguments)
+        assert status == 0, errors
+        return out
+
+    return run
+
+
+@pytest.fixture
+def captions(scenes):
+    """The demo's caption probe and one scene, as arguments of `rb.detect` and as flags."""
+    folder, image = scenes.root / "coco/probe", f"{scenes.files.images}/scene_{2:012d}.png"
+    flags = f"--model={scenes.folder}", f"--probe={folder}", "--max_new_tokens=80"
+    return (scenes.model, rb.load_probe(folder), image, PROMPT), flags
+
+
+@pytest.fixture
+def script(command, monkeypatch):
+    """Runs `python launch/NAME.py`, for a script that is not a `rolebreak` command."""
+    from rolebreak_jax.launch import main
+
+    def run(name, *flags):
+        path = str(Path(__file__).parents[1] / "launch" / f"{name}.py")
+        monkeypatch.setitem(main.COMMANDS, name, "")
+        monkeypatch.setattr(runpy, "run_module", lambda *_, **__: as_main(path))
+        return command(name, *flags)
+
+    def as_main(path):
+        sys.argv[0] = path
+        runpy.run_path(path, run_name="__main__")
+
+    return run
+
+
+@pytest.mark.parametrize("name", ADDED_SIGNATURES)
+def test_the_added_arguments(name):
+    assert_signature(name, ADDED_SIGNATURES[name])
+
+
+@pytest.mark.parametrize("name", ADDED_FLAGS)
+def test_the_added_flags_and_their_defaults(command, name):
+    _, *entries = re.split(r"^\s+--(?:\[no\])?(?=\w+:)", command(name, "--help")[1], flags=re.M)
+    listed = dict(entry.split(":", 1) for entry in entries)
+    for flag, _, value in (pair.partition("=") for pair in ADDED_FLAGS[name].split()):
+        assert (f"(default: '{value}')" if value else "") in listed[flag]
+
+
+def test_the_added_configs():
+    from rolebreak_jax.configs import builtin
+
+    config = default.get_config()
+    assert {name: config[name] for name in ADDED_DEFAULTS} == ADDED_DEFAULTS
+    for name, model in {
+        "qwen2_5_vl": "Qwen/Qwen2.5-VL-7B-Instruct",
+        "llava_next_vicuna": "llava-hf/llava-v1.6-vicuna-7b-hf",
+        "llava_next_mistral": "llava-hf/llava-v1.6-mistral-7b-hf",
+        "internvl3": "OpenGVLab/InternVL3-8B-hf",
+        "gemma3": "google/gemma-3-4b-it",
+        "smolvlm": "HuggingFaceTB/SmolVLM-256M-Instruct",
+    }.items():
+        config = paper.get_config(f"{name}_coco500")
+        assert (config.model, config.benchmark, config.num_images) == (model, "coco", 500)
+    for benchmark in ("pope", "coco"):
+        config = builtin.get_config(f"builtin_{benchmark}")
+        assert (config.model, config.benchmark) == ("builtin", benchmark)
+
+
+def test_the_added_keys_of_a_detection_say_what_was_not_scored(captions):
+    arguments, _ = captions
+    found = rb.detect(*arguments, "A dog, and no cat.").to_json()
+    assert (found["generated"], found["truncated"], found["unscored"]) == (False, False, None)
+    assert found["denied"] == [{"start": 14, "end": 17, "text": "cat", "category": "cat"}]
+    (span,) = found["spans"]
+    assert span["unfamiliar"] in (True, False) and span["calibrated"] != span["unfamiliar"]
+    cut = rb.detect(*arguments, max_new_tokens=1).to_json()
+    assert (cut["generated"], cut["truncated"], cut["unscored"]) == (True, True, "no_mention")
+    for response, unit, reason in (
+        (" ", None, "empty"),
+        ("<think>A dog.</think>", None, "only_reasoning"),
+        ("A dog.", "answer", "no_answer"),
+        ("42", "sentence", "no_sentence"),
+    ):
+        assert rb.detect(*arguments, response, unit=unit).unscored == reason
+
+
+@pytest.mark.parametrize("repair", ["drop", "resample"])
+def test_a_repair_removes_what_is_flagged_and_keeps_the_original(captions, succeeds, repair):
+    arguments, flags = captions
+    plain = rb.detect(*arguments, max_new_tokens=80, threshold=0)
+    repaired = rb.detect(*arguments, max_new_tokens=80, threshold=0, repair=repair)
+    assert plain.spans and repaired.original == repaired.before.text == plain.text
+    assert rb.find_mentions(repaired.text) == repaired.spans == []
+    flags += f"--image={arguments[2]}", "--threshold=0", f"--repair={repair}", "--json"
+    found = json.loads(succeeds("detect", *flags))
+    assert (found["text"], found["original"]) == (repaired.text, plain.text)
+    assert [span["text"] for span in found["original_spans"]] == [s.text for s in plain.spans]
+
+
+def test_sampling_is_seeded_alike_everywhere(captions, succeeds):
+    (model, probe, *turn), flags = captions
+    sampling = {"temperature": 4.0, "top_p": 0.99, "seed": 3}
+    text = rb.generate(model, *turn, 80, **sampling).text
+    assert text != rb.generate(model, *turn, 80, **sampling | {"seed": 4}).text
+    assert rb.stream(model, probe, *turn, max_new_tokens=80, **sampling).result().text == text
+    flags += tuple(f"--{name}={value}" for name, value in sampling.items())
+    assert json.loads(succeeds("detect", *flags, f"--image={turn[0]}", "--json"))["text"] == text
+
+
+def test_a_batch_takes_columns_and_a_failed_row_costs_no_other(captions, command, tmp_path):
+    (*_, image, _), flags = captions
+    rows = [{"shot": image, "said": "A dog."}, {"shot": "absent.png", "said": "A cat."}]
+    flags += f"--input={write(tmp_path / 'rows.jsonl', rows)}", "--columns=image=shot,response=said"
+    # In a batch, the settings for writing are accepted beside responses that are given.
+    status, out, _ = command("detect", *flags, "--temperature=0.5", "--retries=1")
+    scored, failed = map(json.loads, out.splitlines())
+    assert (status, scored["id"], scored["spans"][0]["text"]) == (1, "row-1", "dog")
+    assert (failed["prompt"], failed["text"]) == (PROMPT, "A cat.") and "missing" in failed["error"]
+
+
+def test_layers_keeps_the_first_layers_and_labels_replaces_the_labels(scenes, succeeds, tmp_path):
+    files = ",".join(scenes.files.annotations["pope"])
+    flags = f"--model={scenes.folder}", f"--annotations={files}", f"--images={scenes.files.images}"
+    succeeds("extract", *flags, "--benchmark=pope", "--layers=2", f"--workdir={tmp_path}")
+    cut, whole = rb.load_features(tmp_path), rb.load_features(scenes.root / "pope")
+    np.testing.assert_allclose(cut.allocations, whole.allocations[:, :2], atol=1e-4)
+    assert rb.load_model(scenes.folder, layers=2).identity["layers"] == 2
+
+    wrong = cut.labels == 1
+    pairs = zip(cut.example_ids[wrong], cut.answers[wrong].tolist(), strict=True)
+    swapped = write(tmp_path / "swapped.jsonl", [{"id": id, "label": a} for id, a in pairs])
+    assert (rb.load_features(tmp_path, labels=swapped).labels == 1 - cut.labels).all()
+    succeeds("train", f"--workdir={tmp_path}", f"--labels={swapped}")
+    record = rb.load_probe(tmp_path / "probe").info.training["extraction"]["labels"]
+    assert (record["files"], record["changed"]) == (["swapped.jsonl"], wrong.sum())
+    assert_has(record, "digest left_out")
+
+
+def test_a_revision_and_a_base_model_choose_the_weights(
+    hub_server,  # noqa: F811
+    checkpoint,
+    succeeds,
+    tmp_path,
+):
+    from tests.extraction.samples import as_flags, write_inputs
+    from tests.models.loading.test_fine_tunes import edit, write_adapter
+
+    write_adapter(adapter := tmp_path / "adapter", base := checkpoint("llava"))
+    expected = rb.load_model(adapter).identity["fingerprint"]
+    edit(adapter / "adapter_config.json", base_model_name_or_path="someone/gone")
+    hub_server.publish("someone/tuned", base)
+    commit = hub_server.publish("someone/tuned", adapter, "v1")
+    loaded = rb.load_model("someone/tuned", revision="v1", base_model=base)
+    flags = as_flags(write_inputs(tmp_path, 1)["pope"] | {"workdir": tmp_path / "run"})
+    succeeds("extract", *flags, "--model=someone/tuned", "--revision=v1", f"--base_model={base}")
+    for record in (loaded.record, rb.load_features(tmp_path / "run").manifest.model):
+        assert (record["fingerprint"], record["commit"]) == (expected, commit)
+
+
+def test_download_fetches_what_a_config_reads(download_server, succeeds):  # noqa: F811
+    succeeds("download", "pope", "--limit=2")
+    counts = json.loads(succeeds("check", "--config=llava_7b_pope", "--limit=2", "--json"))
+    assert (counts["images"], counts["evidence_checked"]) == (2, True)
+
+
+def test_label_writes_present_and_unsure_objects(label, tmp_path):  # noqa: F811
+    assert label()[0] == 0
+    written = json.loads((tmp_path / "instances.json").read_text())
+    names = {category["id"]: category["name"] for category in written["categories"]}
+    (image,) = [image for image in written["images"] if image["file_name"] == "a.png"]
+    present = [a["category_id"] for a in written["annotations"] if a["image_id"] == image["id"]]
+    assert [names[id] for id in (*present, *image["unsure_category_ids"])] == ["dog", "cat"]
+
+
+def test_doctor_checks_a_workdir_and_a_model(scenes, succeeds, tmp_path):
+    out = succeeds("doctor", "--families=", f"--workdir={tmp_path}", f"--model={scenes.folder}")
+    assert {"devices", "workdir", "memory"} <= set(re.findall(r"^ok +(\w+)", out, re.MULTILINE))
+
+
+def test_grid_runs_a_config_and_writes_its_tables(scenes, succeeds, tmp_path):
+    shutil.copytree(scenes.root / "pope", tmp_path / "llava_7b_pope")
+    settings = {"model": str(scenes.folder), "benchmark": "pope", "images": scenes.files.images}
+    settings["annotations"] = scenes.files.annotations["pope"]
+    (tmp_path / "mine.py").write_text(f"def get_config(name):\n    return {settings!r}\n")
+    flags = f"--workdir={tmp_path}", f"--config={tmp_path / 'mine.py'}", "--num_processes=1"
+    flags += "--models=llava_7b", "--benchmarks=pope", "--methods=avg_prob", "--only=roles"
+    succeeds("grid", *flags)
+    results = json.loads((tmp_path / "llava_7b_pope/results.json").read_text())
+    assert_has(results, "title")
+    assert_has(results["settings"], "original_recipes")
+    header, first, *_ = (tmp_path / "tables/detection.csv").read_text().replace('"', "").split("\n")
+    assert header == "model,benchmark,row,metric,value,std,paper,paper_std,workdir"
+    assert f"pope,avg_prob,auroc,{results['methods']['avg_prob']['auroc']}," in first
+
+
+def test_the_added_keys_of_guide_and_intervene(scenes, succeeds, tmp_path):
+    workdir = shutil.copytree(scenes.root / "coco", tmp_path / "coco")
+    flags = f"--workdir={workdir}", f"--model={scenes.folder}", f"--images={scenes.files.images}"
+    succeeds("guide", *flags, "--false_alarm_rates=0.2", "--limit=8")
+    guided = json.loads((workdir / "guided.json").read_text())
+    assert guided["images"] == 8
+    assert_has(guided["early_ending"][0], f"mentions chair_once {CAPTION_SCORES}")
+    for remedy in ("resample", "drop", "rollback"):
+        for point in (guided[remedy]["probe"][0], guided["own_threshold"][remedy]):
+            assert_has(point, f"threshold change chair_once at_equal_recall {CAPTION_SCORES}")
+    assert guided["drop"]["probe"][0]["words"] < guided["greedy"]["words"]
+
+    trial = "--head_fractions=0.25", "--strengths=1", "--draws=1"
+    succeeds("intervene", *flags, *trial, "--tuning_images=8", "--test_images=8")
+    pushed = json.loads((workdir / "intervention.json").read_text())
+    assert pushed["chosen"] == {"heads": 10, "strength": 1}
+    assert np.shape(pushed["role"]) == (5, 8, 3) and np.shape(pushed["test"]["heads"]) == (10, 2)
+    assert pushed["captions"]["test"]["greedy"] == list(guided["greedy"]["captions"].values())
+    assert_has(pushed["images"], "tuning test")
+    assert_has(pushed["tuning"][0], f"heads strength {CAPTION_SCORES}")
+    assert_has(pushed["test"]["pushes"], "top opposite random")
+    assert_has(pushed["test"]["top_against"], "random opposite")
+
+
+@pytest.mark.slow
+def test_the_training_scripts_write_models_that_load(script, scenes, tmp_path, monkeypatch):
+    import optax
+
+    from tests.models.checkpoints import write_frozen_parts
+
+    # Muon takes a minute to compile, and the trainers' own tests cover it.
+    monkeypatch.setattr(optax.contrib, "muon", lambda *_, **__: optax.sgd(1e-3))
+    steps = "--tower_steps=1", "--decoder_steps=1"
+    assert script("train_demo_model", f"--output={tmp_path}/demo", *steps)[0] == 0
+    assert rb.load_model(tmp_path / "demo").identity["family"] == "llava"
+
+    _, _, errors = script(
+        "train_builtin_model",
+        *(f"--{name}={folder}" for name, folder in write_frozen_parts(tmp_path).items()),
+        *(f"--{stage}_steps=1" for stage in ("head", "adapter", "refinement")),
+        f"--annotations={','.join(scenes.files.annotations['coco'])}",
+        *(f"--images={scenes.files.images}", f"--workdir={tmp_path}/mine", "--dtype=float32"),
+    )
+    assert rb.load_model(tmp_path / "mine/builtin").identity["family"] == "builtin"
+    assert rb.load_probe(tmp_path / "mine/builtin/answers").info.unit == "answer"
+    # After one step the model names no object, so only the last probe has nothing to learn from.
+    assert "Extracting coco" in errors and "the rows come from 0" in errors
