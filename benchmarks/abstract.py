@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import Model, read_family
 from rolebreak_jax.models.nn.layers import is_parameter
 from rolebreak_jax.models.nn.precision import stored_type
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
+from rolebreak_jax.parallel import Devices
 
 
 class ShapesOnly(Devices):

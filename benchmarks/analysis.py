@@ -20,10 +20,9 @@ from rolebreak_jax.experiments.learners import Linear
 from rolebreak_jax.experiments.method import Dataset, Method, score_splits
 from rolebreak_jax.experiments.splits import cross_validation_splits, holdout_splits
 from rolebreak_jax.experiments.sweeps import sweep
-from rolebreak_jax.extraction.manifest import Manifest
-from rolebreak_jax.extraction.rows import Rows
-from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.logistic import fit_logistic
+from rolebreak_jax.store.format import Manifest, Rows
+from rolebreak_jax.store.shards import Store
 
 IMAGES = flags.DEFINE_integer("images", 500, "Each has 36 rows, as in POPE.")
 LAYERS = flags.DEFINE_integer("layers", 32, "The model's depth.")

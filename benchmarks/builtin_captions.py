@@ -14,12 +14,12 @@ from absl import app, flags
 import rolebreak_jax as rb
 from benchmarks import common, peers
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.engine.decoding import decode
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine.tracing import make_turn
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
 
 IMAGES = flags.DEFINE_string("images", None, "A folder of photographs.", required=True)
 COUNT = flags.DEFINE_integer("count", 200, "How many of them.")
@@ -30,14 +30,14 @@ Caption = tuple[list[int], np.ndarray]  # The tokens, and their allocations [T, 
 
 
 def ours(model: Model, paths: Sequence[Path]) -> list[Caption]:
-    requests = [make_request(model, path, CAPTION_PROMPT) for path in paths]
-    traces = dict(decode(model, requests, _MAX_NEW_TOKENS))
-    ordered = [traces[turn] for _, turn in requests]
+    turns = [make_turn(model, path, CAPTION_PROMPT) for path in paths]
+    traces = dict(decode(model, turns, _MAX_NEW_TOKENS))
+    ordered = [traces[turn] for turn in turns]
     return [(t.token_ids[t.sources == SELF].tolist(), t.allocations) for t in ordered]
 
 
 def theirs(model: Model, reference: Reference, paths: Sequence[Path], batch: int) -> list[Caption]:
-    _, turn = make_request(model, paths[0], CAPTION_PROMPT)
+    turn = make_turn(model, paths[0], CAPTION_PROMPT)
     sources = np.append(turn.prompt.sources, [SELF] * _MAX_NEW_TOKENS)
     by_source, stops, captions = torch.eye(4)[sources], list(model.family.stop_ids), []
     options = {"max_new_tokens": _MAX_NEW_TOKENS, "eos_token_id": stops, "output_attentions": True}

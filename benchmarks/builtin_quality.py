@@ -12,10 +12,10 @@ from sklearn.metrics import roc_auc_score
 
 import rolebreak_jax as rb
 from benchmarks.common import rate_with_interval, report
-from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.train import distinct_rows
-from rolebreak_jax.extraction.features import Features
-from rolebreak_jax.method.compatibility import check_compatible
+from rolebreak_jax.method.record import check_compatible
+from rolebreak_jax.store.features import Features
+from rolebreak_jax.units import own_answers
 
 CAPTIONS = flags.DEFINE_string("captions", None, "The workdir of builtin_coco.", required=True)
 ANSWERS = flags.DEFINE_string("answers", None, "The workdir of builtin_pope.")

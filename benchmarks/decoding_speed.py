@@ -21,15 +21,14 @@ import rolebreak_jax as rb
 from benchmarks import common, peers
 from benchmarks.abstract import AbstractModel
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.data.prompts import CAPTION_PROMPT
-from rolebreak_jax.engine.channels import NARROW_CHANNELS
+from rolebreak_jax.engine.continuous_batch import ContinuousBatch, Generation
 from rolebreak_jax.engine.decoding import Decoding
-from rolebreak_jax.engine.drafts import Draft
-from rolebreak_jax.engine.rows import Rows
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine.tracing import make_turn
 from rolebreak_jax.engine.turns import Turn
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
+from rolebreak_jax.traces import NARROW_CHANNELS
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")
 IMAGES = flags.DEFINE_string("images", None, "A folder of photographs.", required=True)
@@ -52,26 +51,29 @@ def ours(model: Model, images: Sequence[Image.Image], lengths: Sequence[int]) ->
     """From images to traces, with all that `extract` measures, in the automatic batch."""
     stepping, first_ids = 0.0, list[int]()
 
-    def timed_step() -> list[Draft]:
+    def timed_step() -> list[Generation]:
         nonlocal stepping
         jax.block_until_ready(rows.cache)
         with common.clock() as taken:
-            drafts = Rows.step(rows)
+            generations = ContinuousBatch.step(rows)
         stepping += taken.seconds - taken.compiling
-        return drafts
+        return generations
 
     with common.clock() as whole:
-        requests = [make_request(model, image, CAPTION_PROMPT) for image in images]
-        decoding = Decoding(model, requests, _MAX_NEW_TOKENS, NARROW_CHANNELS)
-        rows = decoding.rows
+        decoding = Decoding(model, NARROW_CHANNELS)
+        for index, image in enumerate(images):
+            decoding.submit(make_turn(model, image, CAPTION_PROMPT), _MAX_NEW_TOKENS, owner=index)
+        rows = decoding.batch
         vars(rows)["step"] = timed_step
-        while not decoding.finished:
-            for draft in decoding.advance():
-                if len(draft.steps) > lengths[draft.index]:
-                    decoding.stop(draft)
-                    decoding.trace(draft)
-                    first_ids = first_ids if draft.index else draft.ids[: lengths[0]]
-    return Run(whole.seconds - whole.compiling, stepping, rows.useful_steps / rows.steps, first_ids)
+        while not decoding.idle:
+            for generation in decoding.step():
+                if len(generation.readings) > lengths[generation.owner]:
+                    generation.stop()
+                    generation.trace()
+                    first_ids = first_ids if generation.owner else generation.ids[: lengths[0]]
+    return Run(
+        whole.seconds - whole.compiling, stepping, rows.useful_steps / rows.row_steps, first_ids
+    )
 
 
 def theirs(
@@ -139,7 +141,7 @@ def main(_: Sequence[str]) -> None:
 
     reference = Reference(model.family, peers.PEER_DTYPE.value)
     reference.network.set_attn_implementation("sdpa")
-    turn = make_request(model, images[0], CAPTION_PROMPT)[1]
+    turn = make_turn(model, images[0], CAPTION_PROMPT)
     batch = best_peer_batch(reference, len(turn.prompt.ids), lengths)
     assert model.network is not None  # Reads the weights.
     runs, tokens = collections.defaultdict(list), []

@@ -19,12 +19,11 @@ import rolebreak_jax as rb
 from benchmarks import common, peers
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.extraction import planning, work
-from rolebreak_jax.extraction.extract import extract
-from rolebreak_jax.extraction.settings import Settings
+from rolebreak_jax.extraction import Settings, extract, prepare_work
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import read_family
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.store import planning
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config.")
 ANNOTATIONS = flags.DEFINE_list("annotations", None, "POPE's three files.", required=True)
@@ -63,7 +62,7 @@ def theirs(folder: Path, benchmark: Benchmark, dtype: str) -> Run:
     assert benchmark.evidence is not None
     for number, (name, examples) in enumerate(by_image.items()):
         image = benchmark.evidence(name)
-        turns = work.prepare_image(family, family.prepare(image), examples).turns
+        turns = prepare_work(family, family.prepare(image), benchmark.unit, examples).turns
         ids = [f"{asked[0].id}/{turn.text}" for turn, asked in turns.items()]
         if not number:
             # The passes cost about the same, so one stands for them all. It also warms torch up.

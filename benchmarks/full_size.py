@@ -11,8 +11,7 @@ from absl import app, flags
 
 import rolebreak_jax as rb
 from benchmarks.common import clock, peak_bytes, pope_on, report, write_random_checkpoint
-from rolebreak_jax.extraction.extract import extract
-from rolebreak_jax.extraction.settings import Settings
+from rolebreak_jax.extraction import Settings, extract
 
 METADATA = flags.DEFINE_string("metadata", "llava-hf/llava-1.5-7b-hf", "Has the config and index.")
 ANNOTATIONS = flags.DEFINE_list("annotations", None, "POPE's three files.", required=True)

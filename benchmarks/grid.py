@@ -18,7 +18,7 @@ from absl import app, flags
 
 from benchmarks.common import report
 from rolebreak_jax.configs import paper
-from rolebreak_jax.experiments.paper_tables import TABLES
+from rolebreak_jax.report.paper_tables import TABLES
 from tests.launch.small_grid import write_small_grid
 
 _FOLDER = flags.DEFINE_string("folder", None, "For the checkpoints, data and runs.", required=True)

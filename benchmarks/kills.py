@@ -25,8 +25,8 @@ from absl import app, flags
 import rolebreak_jax as rb
 from rolebreak_jax import demo
 from rolebreak_jax.demo.datasets import write_datasets
-from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.launch import extract, runner
+from rolebreak_jax.store.shards import Store
 
 KILLS = flags.DEFINE_integer("kills", 100, "How many.")
 SEED = flags.DEFINE_integer("kill_seed", 0, "Chooses the signals, the hosts and the delays.")
@@ -35,7 +35,7 @@ IMAGES = flags.DEFINE_integer("store_images", 320, "The images of one store.")
 # Each run is forked from a process that has imported these, which saves most of its start-up.
 _PRELOADED = [
     "rolebreak_jax.launch.extract",
-    "rolebreak_jax.extraction.extract",
+    "rolebreak_jax.extraction",
     "transformers.models.clip.image_processing_pil_clip",
     "transformers.models.llama.configuration_llama",
     "transformers.models.llava.configuration_llava",

@@ -13,10 +13,10 @@ import rolebreak_jax as rb
 from benchmarks.common import report
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.experiments import metrics
-from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.train import distinct_rows, train
-from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method import Probe, check_compatible
+from rolebreak_jax.store.features import Features
+from rolebreak_jax.units import own_answers
 
 TRAINING = flags.DEFINE_string("training", None, "A model-labelled workdir.", required=True)
 TRUTH = flags.DEFINE_list("truth", None, "People's annotations of its images.", required=True)

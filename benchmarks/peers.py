@@ -9,8 +9,8 @@ from absl import flags
 from PIL import Image
 
 from rolebreak_jax.engine.turns import Turn
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.models.nn.precision import DTYPES
-from rolebreak_jax.models.reference import Reference
 
 _HELP = "Without bfloat16 instructions, a CPU is faster in float32."
 DTYPE = flags.DEFINE_enum("dtype", "float32", DTYPES, f"Our type. {_HELP}")

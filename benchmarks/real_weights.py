@@ -17,7 +17,7 @@ from absl import app, flags
 import rolebreak_jax as rb
 from benchmarks.common import clock, report
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.interop.reference import Reference
 
 MODEL = flags.DEFINE_string(
     "model", "HuggingFaceTB/SmolLM2-135M-Instruct", "A folder, a hub id, or a .gguf file."

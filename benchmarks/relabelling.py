@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.role import EPS
+from rolebreak_jax.store.features import Features
 
 Shuffle = Callable[[Features, np.random.Generator], Features]
 

@@ -17,8 +17,7 @@ from rolebreak_jax import demo
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.demo.datasets import write_datasets
-from rolebreak_jax.extraction.extract import extract
-from rolebreak_jax.extraction.settings import Settings
+from rolebreak_jax.extraction import Settings, extract
 from rolebreak_jax.models import memory
 
 LLAVA = flags.DEFINE_string("llava", "llava-hf/llava-1.5-7b-hf", "Has the config and tokenizer.")

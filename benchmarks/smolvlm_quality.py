@@ -14,18 +14,17 @@ from sklearn.metrics import roc_auc_score
 
 import rolebreak_jax as rb
 from benchmarks.common import rate_with_interval, report
-from recipes import smolvlm_probes
 from rolebreak_jax import pipeline
 from rolebreak_jax.experiments import metrics, tuning
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.learners import Linear, untrained
 from rolebreak_jax.experiments.method import Dataset, Method
 from rolebreak_jax.experiments.splits import SEEDS, Split
-from rolebreak_jax.experiments.summary import control_strata
 from rolebreak_jax.experiments.train import distinct_rows, met_by_users, scored_rows, tuning_rows
-from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method import Probe, check_compatible
-from rolebreak_jax.method.familiarity import is_unfamiliar
+from rolebreak_jax.method.out_of_distribution import is_unfamiliar
+from rolebreak_jax.recipes import smolvlm_probes
+from rolebreak_jax.store.features import Features
 
 PROBE = flags.DEFINE_string("probe", None, "Such as smolvlm/captions.", required=True)
 WORKDIR = flags.DEFINE_string("workdir", None, "For the test's features.", required=True)
@@ -54,7 +53,7 @@ def parts_of(test: Features) -> Parts:
 def aurocs(test: Features, parts: Parts, scores: np.ndarray) -> dict[str, Any]:
     figures = {name: roc_auc_score(test.labels[rows], scores[rows]) for name, rows in parts.items()}
     main = next(iter(parts.values()))
-    for name, strata in control_strata(test, test.manifest.unit).items():
+    for name, strata in test.manifest.scored_unit.control_strata(test).items():
         figures[name] = metrics.stratified_auroc(test.labels[main], scores[main], strata[main])
     return figures
 

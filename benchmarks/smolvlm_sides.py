@@ -21,25 +21,26 @@ def ours(model_name: str, dtype: str, tokens: int) -> Captioner:
     """It also scores every object that a caption names, which the peers do not."""
     import rolebreak_jax as rb
     from rolebreak_jax.data.formats.images import open_image
-    from rolebreak_jax.data.requests import Request
+    from rolebreak_jax.data.inputs import InputRow
     from rolebreak_jax.detection.batch import detect_all
-    from rolebreak_jax.detection.default_probe import default_probe
-    from rolebreak_jax.detection.scoring import Scorer
+    from rolebreak_jax.detection.probes import default_probe
+    from rolebreak_jax.detection.requests import Options
+    from rolebreak_jax.detection.scorer import Scorer
 
     model = rb.load_model(model_name, dtype)
-    scorer = Scorer(model, default_probe(model, _PROMPT))
+    scorer = Scorer.for_model(model, default_probe(model, _PROMPT))
 
-    def request(file: str) -> Request:
+    def row(file: str) -> InputRow:
         names: dict[str, Any] = dict.fromkeys(("id", "image_id", "origin"), file)
-        return Request(prompt=_PROMPT, response=None, evidence=lambda: open_image(file), **names)
+        return InputRow(prompt=_PROMPT, response=None, evidence=lambda: open_image(file), **names)
 
     def caption(files: list[str], batch: int) -> list[list[int]]:
         results: list[Any]
         if batch == 1:
             results = [rb.detect(model, image=file, max_new_tokens=tokens) for file in files]
         else:
-            requests = map(request, files)
-            results = [r for _, r in detect_all(model, scorer, requests, max_new_tokens=tokens)]
+            rows, options = map(row, files), Options(max_new_tokens=tokens)
+            results = [result for _, result in detect_all(model, lambda _: scorer, rows, options)]
         return [r.trace.token_ids[-len(r.trace.logprobs) :].tolist() for r in results]
 
     return caption

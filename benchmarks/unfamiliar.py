@@ -16,13 +16,15 @@ from PIL import Image
 import rolebreak_jax as rb
 from benchmarks.common import report
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.demo import scenes
-from rolebreak_jax.detection.jobs import Job, run_jobs
+from rolebreak_jax.detection.requests import Options, Request
 from rolebreak_jax.detection.results import Detection
-from rolebreak_jax.detection.scoring import Scorer
-from rolebreak_jax.engine.turns import prepare_evidence
+from rolebreak_jax.detection.scheduler import Scheduler
+from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.turns import prepare_image
+from rolebreak_jax.models.conversation import Conversation
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
 
 MODEL = flags.DEFINE_string("model", "builtin", "A folder, a hub id, or builtin.")
 CAPTION_PROBE = flags.DEFINE_string("caption_probe", "builtin/captions", "A probe of mentions.")
@@ -72,20 +74,19 @@ def detections(
     model: Model, scorer: Scorer, images: Sequence[Image.Image], prompts: Sequence[str]
 ) -> list[Detection]:
     """A caption of each image, or both answers to two questions about it."""
-    jobs, rng = [], random.Random(0)
+    scheduler, jobs, rng = Scheduler(model, batch_size=8), [], random.Random(0)
+    options = Options(max_new_tokens=64)
     for image, prompt in zip(images, itertools.cycle(prompts)):
-        evidence = prepare_evidence(model.family, image)
-        if scorer.unit == "mention":
-            jobs.append(Job(evidence=evidence, prompt=prompt))
-            continue
-        for name, answer in itertools.product(rng.sample(_OBJECTS, 2), ("Yes", "No")):
-            jobs.append(Job(evidence=evidence, prompt=prompt.format(name), response=answer))
-    found = []
-    for result in run_jobs(model, scorer, jobs, max_new_tokens=64, batch_size=8):
-        if isinstance(result, rb.RoleBreakError):
-            raise result
-        found.append(result)
-    return found
+        prepared = prepare_image(model.family, image)
+        asked: list[tuple[str, str | None]] = [(prompt, None)]
+        if scorer.unit.is_short_answer:
+            pairs = itertools.product(rng.sample(_OBJECTS, 2), ("Yes", "No"))
+            asked = [(prompt.format(name), answer) for name, answer in pairs]
+        for question, response in asked:
+            about = Conversation.about(prepared, question)
+            request = Request(conversation=about, scorer=scorer, response=response, options=options)
+            jobs.append(scheduler.submit(request))
+    return scheduler.results(jobs)
 
 
 def main(_: Sequence[str]) -> None:
@@ -93,14 +94,14 @@ def main(_: Sequence[str]) -> None:
     paths = sorted(Path(IMAGES.value).iterdir())
     ordinary = [open_image(path) for path in random.Random(0).sample(paths, ORDINARY.value)]
     for probe in (CAPTION_PROBE.value, ANSWER_PROBE.value):
-        scorer = Scorer(model, rb.load_probe(probe))
-        for name, images, prompts in conditions(scorer.unit, ordinary, SHIFTED.value):
+        scorer = Scorer.for_model(model, rb.load_probe(probe))
+        for name, images, prompts in conditions(scorer.unit.name, ordinary, SHIFTED.value):
             found = detections(model, scorer, images, prompts)
             marks = [span.unfamiliar for detection in found for span in detection.spans]
             if None in marks:
                 raise app.UsageError(f"{probe} cannot tell what is unfamiliar. Train it again.")
             report(
-                unit=scorer.unit,
+                unit=scorer.unit.name,
                 condition=name,
                 images=len(images),
                 unscored_responses=sum(not detection.spans for detection in found),

@@ -13,12 +13,12 @@ from absl import app, flags
 import rolebreak_jax as rb
 from benchmarks import relabelling
 from benchmarks.common import report
-from rolebreak_jax.analysis.catalogue import Analysis, choose
+from rolebreak_jax.analysis.analyze import Analysis, choose
 from rolebreak_jax.analysis.study import NotApplicableError, Study
 from rolebreak_jax.analysis.verdicts import HELD, PARTLY_HELD
 from rolebreak_jax.experiments.splits import SEEDS
-from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.role import EPS
+from rolebreak_jax.store.features import Features
 
 WORKDIR = flags.DEFINE_string("workdir", None, "Extracted features. Only read.", required=True)
 SHUFFLES = flags.DEFINE_integer("shuffles", 100, "How many of each kind.")

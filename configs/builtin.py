@@ -7,8 +7,8 @@ name others.
 from ml_collections import ConfigDict
 
 from rolebreak_jax.configs import default, paper
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.traces import WIDE_CHANNELS
 
 _SETTINGS: dict[str, dict[str, object]] = {
     # The model answers in one word without being told to.

@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
+from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION
 
 # Name: (type, default, help).
 SETTINGS: dict[str, tuple[type, object, str]] = {
@@ -38,7 +38,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "top_p": (float, 1.0, "Sample only among the likeliest tokens that have this much in all."),
     "seed": (int, 0, "The seed for sampling tokens."),
     "channels": (tuple, (), "Wide channels to store too: head_outputs, image_attention."),
-    "batch_size": (int, None, "Images on each device. By default, what fits."),
+    "batch_size": (int, None, "Sequences on each device at once. By default, what fits."),
     # The probe and its evaluation.
     "eps": (float, 1e-6, "Added to every share before the logarithms."),
     "C": (float, 1.0, "The inverse strength of the probe's L2 penalty."),

@@ -1,6 +1,6 @@
 """The paper's six models on its four benchmarks: `--config=MODEL_BENCHMARK`.
 
-The later models have the same configs, but are not part of the paper's grid.
+Models from outside the paper have the same configs, but are not part of its grid.
 The benchmark `coco500` is the smaller sample of captions on which the paper tests its findings.
 Files are looked for under `data/`, and MiniGPT-4 under `models/`. Flags override either.
 """
@@ -11,8 +11,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from rolebreak_jax.configs import default
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.traces import WIDE_CHANNELS
 
 MODELS = {
     "llava_7b": "llava-hf/llava-1.5-7b-hf",
@@ -22,7 +22,7 @@ MODELS = {
     "qwen3_vl": "Qwen/Qwen3-VL-8B-Instruct",
     "qwen3_5": "Qwen/Qwen3.5-9B",
 }
-LATER_MODELS = {
+OTHER_MODELS = {
     "qwen2_5_vl": "Qwen/Qwen2.5-VL-7B-Instruct",
     "llava_next_vicuna": "llava-hf/llava-v1.6-vicuna-7b-hf",
     "llava_next_mistral": "llava-hf/llava-v1.6-mistral-7b-hf",
@@ -70,7 +70,7 @@ def grid(models: Iterable[str] = MODELS, benchmarks: Sequence[str] = ()) -> list
 
 def get_config(name: str = "llava_7b_pope") -> ConfigDict:
     model, _, benchmark = name.rpartition("_")
-    models, benchmarks = MODELS | LATER_MODELS, BENCHMARKS | SAMPLES
+    models, benchmarks = MODELS | OTHER_MODELS, BENCHMARKS | SAMPLES
     if model not in models or benchmark not in benchmarks:
         raise RoleBreakError(
             f"There is no config {name!r}. Give a Python file, or MODEL_BENCHMARK with a model "

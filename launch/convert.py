@@ -20,7 +20,7 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    from rolebreak_jax.models.convert import convert_minigpt4
+    from rolebreak_jax.interop.convert import convert_minigpt4
 
     pieces = {name: flags.FLAGS[name].value or "" for name in ("blip2", "vision", "qformer")}
     needed = {name: settings.required_flag(name) for name in ("output", "llm", "projection")}

@@ -3,14 +3,22 @@
 import functools
 import json
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from absl import flags
+from ml_collections import ConfigDict
 
 from rolebreak_jax import pipeline, progress, shipped
-from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.data.inputs import Inputs
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report import terminal
+
+if TYPE_CHECKING:
+    from rolebreak_jax.detection.batch import ScorerFor
+    from rolebreak_jax.detection.requests import Options
+    from rolebreak_jax.method import Probe
+    from rolebreak_jax.models.model import Model
 
 FLAGS = flags.FLAGS
 _WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
@@ -40,70 +48,45 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
+    # This must come before anything imports transformers, so the library is imported only below.
     runner.import_transformers_without_torch()
-    from rolebreak_jax.detection import api, batch_output, default_probe, scoring
-    from rolebreak_jax.detection.options import Options
+    from rolebreak_jax.detection.probes import no_probe_error
+    from rolebreak_jax.detection.requests import Options
     from rolebreak_jax.hub import load_probe
-    from rolebreak_jax.method import Probe
-    from rolebreak_jax.models.model import Model
-
-    def open_model(to_generate: int) -> Model:
-        # For a few responses, None leaves the choice to the model.
-        unroll = None if 1 < to_generate < _WORTH_UNROLLING else to_generate > 1
-        model = pipeline.open_model(config, probe, unroll, generates=to_generate > 0)
-        return model if probe else default_probe.for_default_probes(model)
-
-    @functools.cache
-    def scorer_of(probe: Probe) -> scoring.Scorer:
-        trained = probe.info.training.get("extraction", {}) if probe.info else {}
-        if config.temperature and "max_new_tokens" in trained and "sampling" not in trained:
-            progress.note(_GREEDY_PROBE)
-        return scoring.Scorer(model, probe, **rule)
-
-    def scorer_for(prompt: str) -> scoring.Scorer:
-        return scorer_of(probe or default_probe.default_probe(model, prompt, FLAGS.unit))
+    from rolebreak_jax.method.record import read_record
 
     probe = load_probe(FLAGS.probe) if FLAGS.probe else None
-    trained_for = probe.info.model.get("fingerprint") if probe and probe.info else None
+    trained_for = read_record(probe.info).fingerprint if probe else None
     config = settings.read(model=shipped.name_of(trained_for) or shipped.BUILTIN)
     if not (probe or shipped.may_have_probes(config.model)):
-        # This comes before a large model is downloaded for nothing.
-        raise default_probe.no_probe_error(config.model)
+        raise no_probe_error(config.model)  # Before a large model is downloaded for nothing.
     if not any(map(settings.given, ("model", "probe", "config"))):
         progress.note(_BETTER_MODEL)
-    options = {name: config[name] for name in (*settings.GENERATION, "plausibility")}
-    options |= {"retries": FLAGS.retries, "repair": FLAGS.repair}
-    Options(**options)  # Refuses a bad value before the model is loaded.
-    rule = {"unit": FLAGS.unit, "threshold": FLAGS.threshold, "raw": FLAGS.raw}
-    if FLAGS.input:
-        if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
-            raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
-        files = {"images": config.images, "columns": config.columns}
-        requests = Requests(FLAGS.input, prompt=FLAGS.prompt, **files)
-        for sentence in requests.notes:
-            progress.note(sentence)
-        model = open_model(requests.to_generate)
-        if model.family.notice:
-            progress.note(model.family.notice)
-        options["batch_size"] = config.batch_size
-        batch_output.write_detections(
-            model, lambda row: scorer_for(row.prompt), requests, FLAGS.output, **options
-        )
-        return
+    fields = {name: config[name] for name in (*settings.GENERATION, "plausibility")}
+    options = Options(**fields, retries=FLAGS.retries, repair=FLAGS.repair)
+    (detect_many if FLAGS.input else detect_one)(config, probe, options)
+
+
+def detect_one(config: ConfigDict, probe: "Probe | None", options: "Options") -> None:
+    from rolebreak_jax.detection.api import Stream
+    from rolebreak_jax.detection.requests import Request
+    from rolebreak_jax.engine.tracing import make_conversation
+
     if clash := list(filter(settings.given, ("output", "columns"))):
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
-    evidence, shown = settings.read_evidence(), 0
-    model = open_model(int(FLAGS.response is None))
-    scorer = scorer_for(FLAGS.prompt)
-    arguments, options = (model, probe, evidence, FLAGS.prompt), options | rule
-    if FLAGS.response is None and not (FLAGS.json or FLAGS.repair):
-        del options["repair"]
-        spans = api.stream(*arguments, **options)
-        for span in spans:
-            shown = terminal.show_span(spans.text, span, shown)
-        detection = spans.result()
-    else:
-        detection = api.detect(*arguments, FLAGS.response, **options)
+    evidence = settings.read_evidence()
+    model, scorer_for = open_model(config, probe, to_generate=int(FLAGS.response is None))
+    request = Request(
+        scorer=scorer_for(FLAGS.prompt),
+        conversation=make_conversation(model, evidence, FLAGS.prompt),
+        response=FLAGS.response,
+        options=options,
+        live=not (FLAGS.json or FLAGS.repair),
+    )
+    stream, shown = Stream(model, request), 0
+    for span in stream:
+        shown = terminal.show_span(stream.text, span, shown)
+    detection = stream.result()
     if FLAGS.json:
         print(json.dumps(detection.to_json(), indent=2))
     else:
@@ -112,8 +95,45 @@ def main(_: Sequence[str]) -> None:
         from rolebreak_jax.report.detection_page import write_detection_page
 
         scored = detection.before or detection
-        explanations = [scorer.explain(scored.trace, span) for span in scored.spans]
+        explanations = [request.scorer.explain(scored.trace, span) for span in scored.spans]
         write_detection_page(FLAGS.html, detection, explanations, evidence)
+
+
+def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -> None:
+    from rolebreak_jax.detection.batch import write_detections
+
+    if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
+        raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
+    rows = Inputs(FLAGS.input, prompt=FLAGS.prompt, images=config.images, columns=config.columns)
+    for sentence in rows.notes:
+        progress.note(sentence)
+    model, scorer_for = open_model(config, probe, rows.to_generate)
+    if model.family.notice:
+        progress.note(model.family.notice)
+    write_detections(model, scorer_for, rows, FLAGS.output, options, config.batch_size)
+
+
+def open_model(
+    config: ConfigDict, probe: "Probe | None", to_generate: int
+) -> "tuple[Model, ScorerFor]":
+    """Opens the model, and returns it with a function from a prompt to its scorer."""
+    from rolebreak_jax.detection.probes import default_probe, for_default_probes
+    from rolebreak_jax.detection.scorer import Scorer
+
+    # Unrolled layers compile slowly and decode fast. That never pays for one response, and always
+    # for many. In between, None leaves the choice to the model.
+    unroll = None if 1 < to_generate < _WORTH_UNROLLING else to_generate > 1
+    model = pipeline.open_model(config, probe, unroll, generates=to_generate > 0)
+    model = model if probe else for_default_probes(model)
+
+    @functools.cache
+    def scorer_of(chosen: "Probe") -> Scorer:
+        scorer = Scorer.for_model(model, chosen, **settings.values(("unit", "threshold", "raw")))
+        if config.temperature and scorer.record.is_greedy:
+            progress.note(_GREEDY_PROBE)
+        return scorer
+
+    return model, lambda prompt: scorer_of(probe or default_probe(model, prompt, FLAGS.unit))
 
 
 if __name__ == "__main__":

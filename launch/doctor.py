@@ -17,7 +17,7 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    from rolebreak_jax.doctor.checks import FAMILIES, examine
+    from rolebreak_jax.doctor import FAMILIES, examine
 
     config, families, failed = settings.read(), flags.FLAGS.families, []
     for finding in examine(config, FAMILIES if families is None else families):

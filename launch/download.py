@@ -6,15 +6,15 @@ those that the benchmark uses are fetched.
 
 from collections.abc import Sequence
 
-from rolebreak_jax.downloading import sources
-from rolebreak_jax.downloading.download import download
+from rolebreak_jax.data.download import download
+from rolebreak_jax.data.download_sources import OUTPUT, SAMPLE_SEED
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.terminal import say
 
 _OPTIONS: dict[str, tuple[type, object, str]] = {
-    "output": (str, sources.OUTPUT, "The folder that holds all the benchmarks."),
+    "output": (str, OUTPUT, "The folder that holds all the benchmarks."),
     "num_images": (int, None, "The size of a sample of COCO. By default, its configs'."),
-    "sample_seed": (int, sources.SAMPLE_SEED, "The seed of that sample."),
+    "sample_seed": (int, SAMPLE_SEED, "The seed of that sample."),
     "limit": (int, None, "Fetch only this many images of each benchmark."),
 }
 

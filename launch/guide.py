@@ -33,7 +33,7 @@ def main(_: Sequence[str]) -> None:
     from rolebreak_jax.experiments.repair_trial import guide
     from rolebreak_jax.hub import load_probe
     from rolebreak_jax.report.detection_figures import write_trade_off
-    from rolebreak_jax.report.repair_table import show_guided
+    from rolebreak_jax.report.trial_tables import show_guided
 
     results = guide(
         lambda probe: pipeline.open_model(config, probe, unroll=True),

@@ -32,7 +32,7 @@ def main(_: Sequence[str]) -> None:
         except ValueError as error:
             raise RoleBreakError(f"--{name} takes numbers, not {','.join(trial[name])}.") from error
     from rolebreak_jax.experiments.intervention import Settings, intervene
-    from rolebreak_jax.report.intervention_table import show_intervention
+    from rolebreak_jax.report.trial_tables import show_intervention
 
     results = intervene(
         lambda probe: pipeline.open_model(config, probe, unroll=True),

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-from rolebreak_jax.labelling import instances
+from rolebreak_jax.interop.labelling import ABSENT_BELOW, DETECTOR, PRESENT_ABOVE, label_images
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.report.terminal import say
 
 _OPTIONS: dict[str, tuple[type, object, str]] = {
     "output": (str, "instances.json", "The file to write, in COCO's format."),
-    "detector": (str, instances.DETECTOR, "An object detector's hub id or folder."),
+    "detector": (str, DETECTOR, "An object detector's hub id or folder."),
     "dtype": (str, "float32", "float32, or bfloat16, which is faster where the hardware has it."),
-    "present_above": (float, instances.PRESENT_ABOVE, "An object with this score is present."),
-    "absent_below": (float, instances.ABSENT_BELOW, "An object below this score is absent."),
+    "present_above": (float, PRESENT_ABOVE, "An object with this score is present."),
+    "absent_below": (float, ABSENT_BELOW, "An object below this score is absent."),
 }
 
 
@@ -23,7 +23,7 @@ def define_flags() -> None:
 
 def main(_: Sequence[str]) -> None:
     options = settings.values(_OPTIONS)
-    document = instances.label_images(settings.required_flag("images"), **options)
+    document = label_images(settings.required_flag("images"), **options)
     images, info = document["images"], document["info"]
     present = {(row["image_id"], row["category_id"]) for row in document["annotations"]}
     unsure = sum(len(image["unsure_category_ids"]) for image in images)

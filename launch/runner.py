@@ -13,9 +13,9 @@ from pathlib import Path
 import jax
 from absl import app, flags, logging
 
-from rolebreak_jax import hosts, locales, storage
-from rolebreak_jax.data.formats.files import quoted
-from rolebreak_jax.errors import RoleBreakError, shortened
+from rolebreak_jax import hosts, storage
+from rolebreak_jax.data.formats.files import from_system
+from rolebreak_jax.errors import RoleBreakError, quoted, shortened
 from rolebreak_jax.launch import overwriting, settings, termination
 
 # The flags that hold words. The others may hold paths, which must stay as the system gave them.
@@ -117,9 +117,9 @@ def import_transformers_without_torch() -> None:
 def _decode_text_flags() -> None:
     for flag in (flags.FLAGS[name] for name in _TEXT_FLAGS if settings.given(name)):
         if isinstance(flag.value, list):
-            flag.value = list(map(locales.from_system, flag.value))
+            flag.value = list(map(from_system, flag.value))
         elif flag.value is not None:
-            flag.value = locales.from_system(flag.value)
+            flag.value = from_system(flag.value)
 
 
 def _end_terminated() -> None:

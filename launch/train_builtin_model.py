@@ -7,12 +7,11 @@ from pathlib import Path
 from absl import flags, logging
 
 from rolebreak_jax import storage
-from rolebreak_jax.builtin.training.model import Recipe, train
-from rolebreak_jax.builtin.training.probes import hold_back, train_probes
 from rolebreak_jax.data.benchmarks.coco import read_photographs
 from rolebreak_jax.data.formats.evidence import Images
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.recipes.builtin_model.train import Recipe, hold_back, train, train_probes
 
 FLAGS, DEFAULT = flags.FLAGS, Recipe()
 

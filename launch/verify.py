@@ -20,8 +20,8 @@ def define_flags() -> None:
 
 
 def main(_: Sequence[str]) -> None:
+    from rolebreak_jax.interop.verify import verify
     from rolebreak_jax.report.terminal import show_verdict
-    from rolebreak_jax.verification import verify
 
     evidence, given = settings.read_evidence(), flags.FLAGS
     model = pipeline.open_model(settings.read("model"), max_pixels=_MAX_PIXELS)

@@ -1,1 +1,1 @@
-"""How the probes that come with the package were made."""
+"""How the models and probes that ship were made. Nothing in the library imports these."""

@@ -16,13 +16,13 @@ from ml_collections import ConfigDict
 from rolebreak_jax import pipeline, shipped, storage
 from rolebreak_jax.configs import default
 from rolebreak_jax.data.benchmarks.example import Benchmark
-from rolebreak_jax.data.benchmarks.pope_sampling import sample_pope
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION, CAPTION_PROMPT
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
+from rolebreak_jax.data.benchmarks.questions import sample_pope
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.method import save_probe
 from rolebreak_jax.report.terminal import show_probe
+from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION, CAPTION_PROMPT
+from rolebreak_jax.traces import WIDE_CHANNELS
 
 # The photographs take these in turn, so that a probe does not come to rely on one wording.
 PROMPTS = {

@@ -20,8 +20,8 @@ _MODULE_OF = {
     "load_model": "models.model",
     "trace": "engine.tracing",
     "generate": "engine.tracing",
-    "load_features": "extraction.features",
-    "find_mentions": "data.benchmarks.chair",
+    "load_features": "store.features",
+    "find_mentions": "data.benchmarks.coco",
     "detect": "detection.api",
     "stream": "detection.api",
     "pool_attention": "method.sources",
@@ -29,13 +29,12 @@ _MODULE_OF = {
 __all__ = list(_MODULE_OF)
 
 if TYPE_CHECKING:
-    from rolebreak_jax.data.benchmarks.chair import find_mentions as find_mentions
+    from rolebreak_jax.data.benchmarks.coco import find_mentions as find_mentions
     from rolebreak_jax.detection.api import detect as detect
     from rolebreak_jax.detection.api import stream as stream
     from rolebreak_jax.engine.tracing import generate as generate
     from rolebreak_jax.engine.tracing import trace as trace
     from rolebreak_jax.errors import RoleBreakError as RoleBreakError
-    from rolebreak_jax.extraction.features import load_features as load_features
     from rolebreak_jax.hub import load_probe as load_probe
     from rolebreak_jax.method import explain as explain
     from rolebreak_jax.method import fit_probe as fit_probe
@@ -46,6 +45,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.method import save_probe as save_probe
     from rolebreak_jax.method.sources import pool_attention as pool_attention
     from rolebreak_jax.models.model import load_model as load_model
+    from rolebreak_jax.store.features import load_features as load_features
 
 
 def __getattr__(name: str) -> Any:

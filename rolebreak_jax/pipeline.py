@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from rolebreak_jax import hosts, progress, storage
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.downloading.sources import download_advice
+from rolebreak_jax.data.download_sources import download_advice
 from rolebreak_jax.errors import RoleBreakError
 
 if TYPE_CHECKING:
@@ -60,21 +60,22 @@ def open_model(
     from `preferred`. The layers to measure are the probe's, or else the config's. The later ones
     are left out unless the model `generates`, or the probe reads its log-probabilities.
     """
+    from rolebreak_jax.method.record import read_record
     from rolebreak_jax.models.model import Model
 
     options = {name: config[name] for name in PROMPT_OPTIONS if config[name] is not None}
-    info = probe and probe.info
-    preferred |= info.prompt.get("options", {}) if info else {}
+    info = probe.info if probe else None
+    record = read_record(info)
     return Model(
         config.model,
         config.dtype,
         options,
-        preferred=preferred,
+        preferred=preferred | record.prompt_options,
         model_parallelism=config.model_parallelism,
         unroll=unroll,
         revision=config.revision,
         base_model=config.base_model,
-        layers=info.model.get("first_layers") if info else config.layers,
+        layers=record.first_layers if info else config.layers,
         generates=generates or bool(probe and probe.plus),
     )
 
@@ -82,14 +83,13 @@ def open_model(
 def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
     benchmark = benchmark or read_benchmark(config)
     from rolebreak_jax.engine.sampling import Sampling
-    from rolebreak_jax.extraction.extract import extract
-    from rolebreak_jax.extraction.settings import Settings
+    from rolebreak_jax.extraction import Settings, extract
 
     sampling = Sampling(config.temperature, config.top_p, config.seed)
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(sampling=sampling, **{name: config[name] for name in names})
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
-    writes = benchmark.unit == "mention"
+    writes = benchmark.unit.generates
     extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)
 
 

@@ -29,7 +29,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 pytest_plugins = ["tests.quick"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-_SMALL_MODELS = ("models", "doctor", "engine", "extraction", "training")
+_SMALL_MODELS = ("models", "doctor", "engine", "extraction", "builtin_model", "test_convert.py")
 _REAL_WEIGHTS = ("test_hub.py", "test_text_only_pope.py")
 
 
@@ -58,9 +58,9 @@ def _forget_compiled_programs_in_time():
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         import jax
 
-        from rolebreak_jax.models import devices
+        from rolebreak_jax import parallel
 
-        devices._mapped.cache_clear()
+        parallel._mapped.cache_clear()
         jax.clear_caches()
         gc.collect()
 

@@ -13,11 +13,12 @@ from pathlib import Path
 import pytest
 
 _MODEL_FIXTURES = {"checkpoint", "hub", "model", "scenes"}
-# The first three build models. The others fit many probes, or start a browser.
+# The first four build models. The others fit many probes, or start a browser.
 _SLOW_PATHS = (
     "models",
-    "builtin/training/test_training.py",
-    "demo/test_training.py",
+    "interop/test_convert.py",
+    "recipes/builtin_model/test_training.py",
+    "recipes/test_demo_model.py",
     "analysis/test_analyze.py",
     "experiments/test_evaluate.py",
     "experiments/test_methods.py",

@@ -4,8 +4,9 @@ import os
 
 import pytest
 
-from rolebreak_jax import clusters, hosts
+from rolebreak_jax import hosts
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.hosts import lone_tpu_settings, slurm_gpus
 
 EIGHT, ALL = "0,1,2,3,4,5,6,7", []
 
@@ -45,19 +46,19 @@ def task(layout, number=0, node=0, visible=None, **slurm):
     ],
 )
 def test_a_slurm_tasks_gpus(environment, gpus):
-    assert clusters.slurm_gpus(environment) == gpus
+    assert slurm_gpus(environment) == gpus
 
 
 @pytest.mark.parametrize("tasks", range(2, 9))
 def test_each_gpu_of_a_shared_node_goes_to_exactly_one_task(tasks):
-    shares = [clusters.slurm_gpus(task(tasks, number, visible=EIGHT)) for number in range(tasks)]
+    shares = [slurm_gpus(task(tasks, number, visible=EIGHT)) for number in range(tasks)]
     assert all(shares)
     assert [gpu for share in shares for gpu in share] == list(range(8))
 
 
 def test_more_tasks_than_gpus_are_refused():
     with pytest.raises(RoleBreakError, match="4 tasks for 2 GPUs"):
-        clusters.slurm_gpus(task("4(x2)", visible="0,1", GPUS_ON_NODE=2))
+        slurm_gpus(task("4(x2)", visible="0,1", GPUS_ON_NODE=2))
 
 
 def test_when_jax_is_asked_to_find_the_cluster():
@@ -102,12 +103,12 @@ ALONE = {"TPU_PROCESS_BOUNDS": "1,1,1", "TPU_CHIPS_PER_PROCESS_BOUNDS": "2,2,1"}
     ],
 )
 def test_one_worker_of_a_tpu_pod_keeps_to_its_own_chips(environment, chips, settings):
-    assert clusters.lone_tpu_settings(environment, chips) == settings
+    assert lone_tpu_settings(environment, chips) == settings
 
 
 @pytest.mark.parametrize("arguments", [["check"], ["train", "--num_processes=1"]])
 def test_a_command_for_one_host_does_not_wait_for_the_pod(command, monkeypatch, arguments):
-    monkeypatch.setattr(clusters, "tpu_chips", lambda _: 4)
+    monkeypatch.setattr(hosts, "tpu_chips", lambda _: 4)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.setattr(hosts.jax.distributed, "initialize", lambda **_: pytest.fail("It joined."))
     command(*arguments)

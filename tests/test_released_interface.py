@@ -20,10 +20,10 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.configs import default, paper
+from tests.data.download.conftest import server as download_server  # noqa: F401
 from tests.data.samples import write
-from tests.downloading.conftest import server as download_server  # noqa: F401
 from tests.experiments.synthetic import make_store
-from tests.labelling.test_instances import label, photos  # noqa: F401
+from tests.interop.test_instances import label, photos  # noqa: F401
 from tests.models.loading.conftest import server as hub_server  # noqa: F401
 
 SCORING = "max_new_tokens=512, unit=None, threshold=None, raw=False, retries=0, plausibility=0.5"

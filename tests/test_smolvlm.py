@@ -10,9 +10,9 @@ from PIL import Image
 
 import rolebreak_jax as rb
 from rolebreak_jax import shipped
+from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.verification import verify
 
 CAT = Image.fromarray(skimage.data.cat())
 QUESTION = "Is there a cat in the image?"

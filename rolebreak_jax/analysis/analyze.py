@@ -1,26 +1,98 @@
-"""Runs the analyses on one workdir, into analysis.json, figures/ and report.html."""
+"""Lists the analyses, and runs them on one workdir into analysis.json, figures/ and report.html."""
 
 import dataclasses
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from etils import epath
 
 from rolebreak_jax import __version__, storage
-from rolebreak_jax.analysis.catalogue import ANALYSES, Analysis, choose
+from rolebreak_jax.analysis.claims.ablations import channel_choice, components, ladder
+from rolebreak_jax.analysis.claims.case_study import case_study
+from rolebreak_jax.analysis.claims.controls import polarity, sample_efficiency
+from rolebreak_jax.analysis.claims.finding1 import directions, sufficiency
+from rolebreak_jax.analysis.claims.finding2 import deviations, head_maps, roles
+from rolebreak_jax.analysis.claims.finding3 import amplitude, anatomy
 from rolebreak_jax.analysis.study import NotApplicableError, Section, Study
+from rolebreak_jax.analysis.verdicts import DID_NOT_HOLD, INCONCLUSIVE
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.results import resume, run_title
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds
-from rolebreak_jax.extraction.features import Features, Labels, load_features
-from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.checks import check_settings
 from rolebreak_jax.method.role import EPS
 from rolebreak_jax.report.analysis_page import write_report
+from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
+from rolebreak_jax.store.shards import Store
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """One claim of the paper, and the function that tests it."""
+
+    measure: Callable[[Study], Section]
+    group: str
+    claim: str
+    # Whether the claim can hold only if the labels pass the gate. The exceptions make the gate's
+    # comparison themselves, on what they measure, or say nothing about hallucination.
+    gated: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.measure.__name__
+
+    def run(self, study: Study) -> Section:
+        """The claim's section of analysis.json. Its figures are measured whatever the gate says."""
+        section = self.measure(study)
+        if self.gated:
+            section["gate"] = dataclasses.asdict(study.gate)
+        if verdict := self.verdict_of_gate(study):
+            sentence = f"{study.gate.sentence} The figures may have other causes. "
+            section |= {"verdict": verdict, "sentence": sentence + section["sentence"]}
+        return section
+
+    def verdict_of_gate(self, study: Study) -> str | None:
+        """The verdict if the gate settles it, which takes no fit. None if the claim's tests do."""
+        if not self.gated or study.gate.passed:
+            return None
+        return INCONCLUSIVE if study.gate.passed is None else DID_NOT_HOLD
+
+
+ANALYSES = (
+    Analysis(directions, "finding1", "An indicator's direction depends on the head", gated=False),
+    Analysis(sufficiency, "finding1", "Pooling a layer's heads loses information"),
+    Analysis(roles, "finding2", "Heads have stable and distinct roles", gated=False),
+    Analysis(deviations, "finding2", "Deviations repeat, and gather in a few heads"),
+    Analysis(
+        head_maps, "finding2", "A hallucinated token strays further from the role", gated=False
+    ),
+    Analysis(anatomy, "finding3", "A linear probe reads which head and source moved"),
+    Analysis(amplitude, "finding3", "The signal is the pattern, not its size"),
+    Analysis(components, "ablations", "Four sources beat one, and no MLP is needed"),
+    Analysis(case_study, "case_study", "Hallucinations come in distinct patterns"),
+    Analysis(ladder, "ablations", "Head identity is the ingredient that matters"),
+    Analysis(channel_choice, "ablations", "The four sources beat other head statistics"),
+    Analysis(polarity, "controls", "The forced answer does not explain the score"),
+    Analysis(sample_efficiency, "controls", "A few hundred labels a class are enough"),
+)
+
+
+def choose(names: Sequence[str] | None) -> list[Analysis]:
+    """The analyses with these names or in these groups; all of them for None."""
+    if names is None:
+        return list(ANALYSES)
+    names = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    singles = [analysis.name for analysis in ANALYSES]
+    groups = list(dict.fromkeys(a.group for a in ANALYSES if a.group not in singles))
+    if not names or (unknown := [name for name in names if name not in singles + groups]):
+        problem = f"There is no analysis {unknown[0]!r}" if names else "No analysis was chosen"
+        raise RoleBreakError(
+            f"{problem}. The analyses are {', '.join(singles)}, in the groups {', '.join(groups)}."
+        )
+    return [analysis for analysis in ANALYSES if {analysis.name, analysis.group} & set(names)]
+
 
 FORMAT_VERSION = 1
 # Raised whenever the rules for verdicts change, so that verdicts by older rules are not reused.

@@ -2,25 +2,54 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rolebreak_jax import progress
-from rolebreak_jax.analysis.gate import Gate, controlled_contrast, run_gate
-from rolebreak_jax.analysis.rank_effects import Contrast
-from rolebreak_jax.analysis.resampling import resampled_aurocs
+from rolebreak_jax.analysis.gate import Contrast, Gate, controlled_contrast, run_gate
 from rolebreak_jax.analysis.transforms import Residuals, Transform
 from rolebreak_jax.analysis.verdicts import SIGNIFICANCE, compare
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import splits as splitting
 from rolebreak_jax.experiments.learners import Detector, Linear, Transformed
-from rolebreak_jax.experiments.method import Method, check_splits, score_splits
+from rolebreak_jax.experiments.method import Method, Scored, check_splits, score_splits
+from rolebreak_jax.experiments.metrics import weighted_metrics
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.summary import summarise
-from rolebreak_jax.extraction.features import Features
 from rolebreak_jax.method.role import BALANCE_NOISE, ilr
+from rolebreak_jax.method.sources import SOURCES
+from rolebreak_jax.store.features import Features
+from rolebreak_jax.store.format import Rows
+
+# Only a standard error is taken from the draws, and 200 fix that to within 5%.
+DRAWS = 200
+
+
+def resampled_aurocs(rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored]) -> np.ndarray:
+    """The mean AUROC over the splits, in each resampling of the images.
+
+    A resampling gives each image a random weight (Rubin's Bayesian bootstrap). Unlike drawing
+    images with replacement, this never leaves a small test set with one class. The weights depend
+    on the store's images alone, so the draws of two probes are paired. No probe is fitted again.
+
+    Args:
+      rows: All N rows of the store.
+      splits: The splits that the probe was measured on.
+      outcomes: The test scores of each split.
+
+    Returns:
+      The AUROCs, [DRAWS].
+    """
+    images, image_of = np.unique(rows.image_ids, return_inverse=True)
+    weights = np.random.default_rng(0).standard_exponential((len(images), DRAWS), np.float32)
+    draws = [
+        weighted_metrics(rows.labels[split.test], outcome.scores, weights[image_of[split.test]])[0]
+        for split, outcome in zip(splits, outcomes, strict=True)
+    ]
+    return np.mean(draws, axis=0)
+
 
 Section = dict[str, Any]
 
@@ -194,3 +223,24 @@ def describe_token(features: Features, row: int) -> Section:
         "start": int(features.starts[row]),
         "end": int(features.ends[row]),
     }
+
+
+def source_share(study: Study, source: str) -> Method:
+    return study.linear(f"share/{source}", lambda f: f.allocations[..., SOURCES.index(source)])
+
+
+def layer_pooled(study: Study) -> Method:
+    return study.linear("source/pooled", lambda f: f.allocations.mean(axis=2))
+
+
+def indicators(study: Study) -> Iterator[tuple[str, str, Method]]:
+    """The name, label and method of the paper's six indicators. Their inputs are [N, L, H]."""
+    for source in SOURCES:
+        yield source, f"{source} share", source_share(study, source)
+    shares, eps = study.features.allocations, np.float32(study.eps)
+    method = study.linear(
+        "text_to_image", lambda _: np.log(shares[..., 2] + eps) - np.log(shares[..., 1] + eps)
+    )
+    yield method.name, "log(txt / img)", method
+    method = study.linear("uniformity", lambda f: f.channel("image_entropy"), "image_entropy")
+    yield method.name, "Image uniformity", method

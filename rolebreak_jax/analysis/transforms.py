@@ -10,8 +10,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from rolebreak_jax.method.buckets import bucket_rows
 from rolebreak_jax.method.role import Role, fit_role, role_break
+from rolebreak_jax.padding import bucket_rows
 
 Transform = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 

@@ -8,14 +8,14 @@ from rolebreak_jax import pipeline, storage
 from rolebreak_jax.configs import default
 from rolebreak_jax.demo.datasets import write_datasets
 from rolebreak_jax.detection.api import detect
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.splits import held_out_images
-from rolebreak_jax.extraction.features import load_features
 from rolebreak_jax.method import load_probe
 from rolebreak_jax.report.analysis_tables import show_analysis
 from rolebreak_jax.report.result_tables import show_results
 from rolebreak_jax.report.terminal import say, show_detection
+from rolebreak_jax.store.features import load_features
+from rolebreak_jax.traces import WIDE_CHANNELS
 
 QUESTION_IMAGES, CAPTION_IMAGES = 192, 1024
 _TITLES = {"pope": "Yes/no questions, in POPE's format", "coco": "Captions, in COCO's format"}

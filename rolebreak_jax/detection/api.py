@@ -1,57 +1,50 @@
-"""Detection on one image and prompt, for library users."""
+"""`detect` and `stream`, which submit one request to a scheduler of its own."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
-from rolebreak_jax.data.prompts import CAPTION_PROMPT
-from rolebreak_jax.detection.default_probe import default_probe, for_default_probes
-from rolebreak_jax.detection.jobs import write
-from rolebreak_jax.detection.live import Watch
-from rolebreak_jax.detection.options import PLAUSIBILITY, Options
-from rolebreak_jax.detection.reading import force_turns, given_reply, judge, written_reply
-from rolebreak_jax.detection.repair import dropped
+from rolebreak_jax.detection.probes import default_probe, for_default_probes
+from rolebreak_jax.detection.requests import PLAUSIBILITY, Options, Request
 from rolebreak_jax.detection.results import Detection, ScoredSpan
-from rolebreak_jax.detection.scoring import Scorer
-from rolebreak_jax.detection.writer import Writer
-from rolebreak_jax.engine import turns
-from rolebreak_jax.engine.decoding import Request
-from rolebreak_jax.engine.tracing import ImageLike, make_request
+from rolebreak_jax.detection.scheduler import Scheduler
+from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.tracing import ImageLike, make_conversation
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import Probe
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
 
 
 class Stream:
     """An iterator of scored spans, each given as soon as no later word can change it."""
 
-    def __init__(self, writer: Writer, scorer: Scorer):
-        self._writer, self._scorer = writer, scorer
-        self._watch: Watch | None = None
-        self._spans = self._write()
+    def __init__(self, model: Model, request: Request):
+        self._scheduler = Scheduler(model)
+        self._job = self._scheduler.submit(request)
+        if self._job.done:
+            self._job.result()  # A bad request is refused now, and not at the first span.
 
     def __iter__(self) -> Iterator[ScoredSpan]:
         return self
 
     def __next__(self) -> ScoredSpan:
-        return next(self._spans)
+        while not self._job.live_spans:
+            if self._job.done:
+                self._job.result()
+                raise StopIteration
+            self._scheduler.step()
+        return self._job.live_spans.popleft()
 
     @property
     def text(self) -> str:
         """The response so far. With retries, what follows the last span may yet be taken back."""
-        return self._writer.text(self._watch.draft) if self._watch else ""
+        return self._job.text
 
     def result(self) -> Detection:
         """Finishes the response, and gives it with all its spans."""
         for _ in self:
             pass
-        assert self._watch is not None
-        reply = self._writer.reply(self._scorer, self._watch.draft)
-        return judge(self._writer.model, self._scorer, [reply])[0]
-
-    def _write(self) -> Iterator[ScoredSpan]:
-        while not self._writer.decoding.finished:
-            for draft in self._writer.decoding.advance():
-                self._watch = self._watch or Watch(self._writer, self._scorer, draft)
-                yield from self._watch.new_spans()
+        return self._job.result()
 
 
 def stream(
@@ -100,11 +93,8 @@ def stream(
         retries=retries,
         plausibility=plausibility,
     )
-    model = model if probe else for_default_probes(model)
-    scorer = Scorer(model, probe or default_probe(model, prompt, unit), unit, threshold, raw)
-    options.check_applies(scorer.unit, is_given=False)
-    request = _request(model, scorer, image, prompt)
-    return Stream(Writer(model, [request], options, branches=int(retries > 0)), scorer)
+    rule = {"unit": unit, "threshold": threshold, "raw": raw}
+    return _start(model, probe, image, prompt, rule, options=options, live=True)
 
 
 def detect(
@@ -149,27 +139,24 @@ def detect(
         plausibility=plausibility,
         repair=repair,
     )
-    model = model if probe else for_default_probes(model)
-    scorer = Scorer(model, probe or default_probe(model, prompt, unit), unit, threshold, raw)
-    options.check_applies(scorer.unit, is_given=response is not None)
-    evidence, asked = _request(model, scorer, image, prompt)
-    if response is None:
-        return write(model, scorer, [(evidence, asked)], options)[0]
-    if retries or temperature:
-        subject = "Retries apply" if retries else "A temperature applies"
-        raise RoleBreakError(f"{subject} to a response that the model writes, not a given one.")
-    if isinstance(response, str):
-        reply = given_reply(model, evidence, asked, scorer.form.given(response, prompt))
-    else:
-        turn = turns.answer(model.family, asked, response)
-        trace = force_turns(model, [(evidence, turn)], None)[turn]
-        wording = scorer.form.written(trace.text, asked.question)
-        reply = written_reply(model, scorer, evidence, asked, wording, trace)
-    (verdict,) = judge(model, scorer, [reply])
-    return dropped(verdict) if repair else verdict
+    rule = {"unit": unit, "threshold": threshold, "raw": raw}
+    return _start(model, probe, image, prompt, rule, options=options, response=response).result()
 
 
-def _request(model: Model, scorer: Scorer, image: ImageLike | None, prompt: str) -> Request:
+def _start(
+    model: Model,
+    probe: Probe | None,
+    image: ImageLike | None,
+    prompt: str,
+    rule: dict[str, Any],
+    **fields: Any,
+) -> Stream:
+    """Submits a `Request` with these `fields`. `rule` has the keywords of its `Scorer`."""
+    if probe is None:
+        model = for_default_probes(model)
+        probe = default_probe(model, prompt, rule["unit"])
+    scorer = Scorer.for_model(model, probe, **rule)
     if image is None:
         raise RoleBreakError("Give an image, or a passage for a text model.")
-    return make_request(model, image, scorer.form.prompt(prompt))
+    conversation = make_conversation(model, image, prompt)
+    return Stream(model, Request(conversation=conversation, scorer=scorer, **fields))

@@ -1,82 +1,247 @@
-"""Detection on any number of requests, a few of which are in memory at a time."""
+"""Detection on any number of input rows, a few of which are in memory at a time.
+
+`detect_all` feeds the rows to a scheduler. `write_detections` writes its results as the JSON lines
+of `detect --input`, and resumes an interrupted run.
+"""
 
 import collections
-import ctypes
-import gc
+import contextlib
+import dataclasses
+import functools
+import hashlib
 import itertools
+import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from rolebreak_jax.data.requests import Request
-from rolebreak_jax.detection.jobs import Job, run_jobs
+import jax
+import numpy as np
+
+from rolebreak_jax import __version__, progress, storage
+from rolebreak_jax.data.inputs import InputRow, Inputs
+from rolebreak_jax.detection.job import Job
+from rolebreak_jax.detection.journal import Journal, can_resume
+from rolebreak_jax.detection.requests import Options, Request
 from rolebreak_jax.detection.results import Detection
-from rolebreak_jax.detection.scoring import Scorer
-from rolebreak_jax.engine.turns import prepare_evidence
-from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families.family import Evidence
+from rolebreak_jax.detection.scheduler import Scheduler
+from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.turns import prepare_image
+from rolebreak_jax.errors import RoleBreakError, reason
+from rolebreak_jax.models.conversation import Conversation, PreparedImage
 from rolebreak_jax.models.model import Model
 
-_REQUESTS_PER_DEVICE = 64  # Held in memory at once, with their images at the model's size.
+_ROWS_PER_DEVICE = 64  # Their images are opened together, and held at the model's size.
+_MOST_CHUNKS = 4  # Results are given in order, so this many chunks may wait behind a slow row.
 _MOST_DECODING_THREADS = 4  # Each holds one image at its full size.
+_STAMPS_KEPT = 1024
 
 Result = Detection | RoleBreakError
-# Gives the scorer for a request. It should give the same object for requests that share a probe.
-ScorerFor = Callable[[Request], Scorer]
+# Gives the scorer for a prompt. It should give the same object for prompts that share a probe.
+ScorerFor = Callable[[str], Scorer]
 
 
 def detect_all(
-    model: Model, scorer: Scorer | ScorerFor, requests: Iterable[Request], **options: Any
-) -> Iterator[tuple[Request, Result]]:
-    """Yields each request with its result, in order. A bad request gives its error.
+    model: Model,
+    scorer_for: ScorerFor,
+    rows: Iterable[InputRow],
+    options: Options,
+    batch_size: int | None = None,
+) -> Iterator[tuple[InputRow, Result]]:
+    """Yields each row with its detection or its error, in order.
 
-    Args:
-      model: The model that reads or writes the responses.
-      scorer: The one scorer for all requests, or a function that chooses each request's.
-      requests: They are taken from the iterable only as they are needed.
-      **options: Those of `run_jobs`, such as `max_new_tokens` and `batch_size`.
+    Rows are taken from the iterable only when the scheduler has room for more.
     """
-    waiting = iter(requests)
-    while chunk := list(itertools.islice(waiting, _REQUESTS_PER_DEVICE * len(model.devices))):
-        results: dict[int, Result] = {}
-        jobs: dict[Scorer, dict[int, Job]] = collections.defaultdict(dict)
-        for index, (request, evidence) in enumerate(zip(chunk, _open(model, chunk), strict=True)):
-            if isinstance(evidence, RoleBreakError):
-                results[index] = evidence
-            else:
-                job = Job(evidence=evidence, prompt=request.prompt, response=request.response)
-                jobs[scorer if isinstance(scorer, Scorer) else scorer(request)][index] = job
-        for chosen, group in jobs.items():
-            found = run_jobs(model, chosen, list(group.values()), **options)
-            results |= zip(group, found, strict=True)
-        yield from ((request, results[index]) for index, request in enumerate(chunk))
-        if any(request.response is None for request in chunk):
-            _release_freed_memory()
+    scheduler, unread = Scheduler(model, batch_size), enumerate(rows)
+    chunk_size = _ROWS_PER_DEVICE * len(model.devices)
+    pending = collections.deque[tuple[int, InputRow]]()
+    results: dict[int, Result] = {}
+    numbers: dict[Job, int] = {}
+
+    def submit(chunk: Sequence[tuple[int, InputRow]]) -> None:
+        pending.extend(chunk)
+        images = _open_images(model, [row for _, row in chunk])
+        for (number, row), image in zip(chunk, images, strict=True):
+            if isinstance(image, RoleBreakError):
+                results[number] = image
+                continue
+            try:
+                scorer = scorer_for(row.prompt)
+            except RoleBreakError as error:
+                results[number] = error
+                continue
+            request = Request(
+                conversation=Conversation.about(image, row.prompt),
+                scorer=scorer,
+                response=row.response,
+                options=options if row.response is None else options.without_writing(),
+            )
+            numbers[scheduler.submit(request)] = number
+
+    while True:
+        while scheduler.wants_more and len(pending) < _MOST_CHUNKS * chunk_size:
+            if not (chunk := list(itertools.islice(unread, chunk_size))):
+                break
+            submit(chunk)
+        if not pending:
+            return
+        results |= {numbers.pop(job): job.outcome for job in scheduler.step()}
+        while pending and pending[0][0] in results:
+            number, row = pending.popleft()
+            yield row, results.pop(number)
 
 
-def _release_freed_memory() -> None:
-    """Hands a finished decoding's cache back to the system, because glibc may not reuse it.
+def _open_images(model: Model, rows: Sequence[InputRow]) -> list[PreparedImage | RoleBreakError]:
+    """Each row's image as the model takes it. Rows about one image get the same object."""
 
-    This changes none of the allocator's settings.
-    """
-    gc.collect()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-def _open(model: Model, requests: Sequence[Request]) -> list[Evidence | RoleBreakError]:
-    """Each request's image as the model takes it. Requests about one image get the same object."""
-
-    def open_one(request: Request) -> Evidence | RoleBreakError:
+    def open_one(row: InputRow) -> PreparedImage | RoleBreakError:
         try:
-            return prepare_evidence(model.family, request.evidence())
+            return prepare_image(model.family, row.evidence())
         except RoleBreakError as error:
             return RoleBreakError(str(error))  # The original's traceback would hold the pixels.
 
-    distinct = {(request.place, request.image_id): request for request in requests}
+    distinct = {(row.place, row.image_id): row for row in rows}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(min(cores or 1, _MOST_DECODING_THREADS)) as pool:
         opened = dict(zip(distinct, pool.map(open_one, distinct.values()), strict=True))
-    return [opened[request.place, request.image_id] for request in requests]
+    return [opened[row.place, row.image_id] for row in rows]
+
+
+def write_detections(
+    model: Model,
+    scorer_for: ScorerFor,
+    rows: Inputs,
+    output: str | None,
+    options: Options,
+    batch_size: int | None = None,
+) -> None:
+    """Writes one JSON line for each row, and then a summary to standard error.
+
+    Args:
+      model: The model that reads or writes the responses.
+      scorer_for: Gives the scorer for each row's prompt.
+      rows: What to score.
+      output: A file, or None for standard output. If this same run was interrupted while it wrote
+        to a local file, the finished lines stay and it goes on after them.
+      options: How responses are written and repaired.
+      batch_size: As for `Scheduler`. It may change on resuming, to cure a lack of memory.
+
+    Raises:
+      RoleBreakError: If any row failed, once all the others have been written.
+    """
+    tally, identify = _Tally(), _identifier(model, scorer_for, options)
+    # A wrong probe is refused before the output is touched.
+    scorer_for(next(iter(rows)).prompt)
+    try:
+        with contextlib.ExitStack() as stack:
+            journal, file = None, sys.stdout
+            if output:
+                storage.as_path(output).parent.mkdir(parents=True, exist_ok=True)
+            if output and can_resume(output):
+                journal = stack.enter_context(Journal(output))
+                for row, line in journal.resume(rows, identify):
+                    tally.add(row, json.loads(line))
+            elif output:
+                file = stack.enter_context(storage.as_path(output).open("w"))
+            if done := tally.counts["rows"]:
+                progress.note(f"{output} has {done:,} rows of this run already. They are kept.")
+            waiting = itertools.islice(rows, done, None)
+            with progress.bar("Detecting", len(rows), "responses", done) as advance:
+                for row, result in detect_all(model, scorer_for, waiting, options, batch_size):
+                    tally.add(row, fields := _fields(row, result))
+                    if journal:
+                        journal.write(identify(row), json.dumps(fields))
+                    else:
+                        print(json.dumps(fields), file=file, flush=True)
+                    advance(1)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise RoleBreakError(f"Cannot write {output or 'the lines'}: {reason(error)}.") from error
+    for sentence in (*tally.summary(), *rows.left_out):
+        progress.note(sentence)
+    if failed := tally.counts["failed"]:
+        raise RoleBreakError(
+            f"{failed} of {len(rows)} requests failed, and their lines have an `error`; the "
+            f"rest are scored. The first: {tally.first_failure}"
+        )
+
+
+def _fields(row: InputRow, result: Result) -> dict[str, Any]:
+    names = {"id": row.id, "image": row.image_id}
+    if not isinstance(result, RoleBreakError):
+        return names | result.to_json()
+    # With its prompt and text, the line can be scored again once the cause is mended.
+    given = {} if row.response is None else {"text": row.response}
+    return names | {"prompt": row.prompt} | given | {"error": str(result)}
+
+
+def _identifier(model: Model, scorer_for: ScorerFor, options: Options) -> Callable[[InputRow], str]:
+    """Returns a function that lists, as text, all that decides a row's line."""
+    stamps: dict[tuple[str, str], str] = {}
+
+    @functools.cache
+    def of_run(scorer: Scorer) -> str:
+        leaves, structure = jax.tree.flatten(scorer.probe)  # The structure holds the probe's info.
+        settings = dataclasses.asdict(options), scorer.settings
+        identity = model.identity | {"name": None}  # A checkpoint's folder may move.
+        parts = [__version__, identity, model.dtype, model.prompt_identity, settings]
+        digest = hashlib.sha256(json.dumps([*parts, str(structure)], sort_keys=True).encode())
+        for leaf in leaves:
+            digest.update(np.asarray(leaf).tobytes())
+        return digest.hexdigest()
+
+    def identify(row: InputRow) -> str:
+        if len(stamps) > _STAMPS_KEPT:
+            stamps.clear()
+        if (image := (row.place, row.image_id)) not in stamps:
+            stamps[image] = row.stamp()
+        asked = [row.id, row.image_id, stamps[image], row.prompt, row.response]
+        try:
+            return json.dumps([of_run(scorer_for(row.prompt)), *asked])
+        except RoleBreakError as error:  # No probe serves this row, and its line says so.
+            return json.dumps([str(error), *asked])
+
+    return identify
+
+
+class _Tally:
+    """Counts output lines, so that a row which was not scored is never taken for a clean one."""
+
+    def __init__(self) -> None:
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.first_failure = ""
+        self._unscored: collections.Counter[str] = collections.Counter()
+
+    def add(self, row: InputRow, line: dict[str, Any]) -> None:
+        self.counts["rows"] += 1
+        if "error" in line:
+            self.counts["failed"] += 1
+            self.first_failure = self.first_failure or f"{row.origin}: {line['error']}"
+            return
+        self.counts["generated" if line["generated"] else "given"] += 1
+        self.counts["truncated"] += line["truncated"]
+        for mark in ("flagged", "unfamiliar"):
+            spans = *line["spans"], *line.get("original_spans", ())
+            self.counts[mark] += any(span[mark] for span in spans)
+        self.counts["repaired"] += line.get("original", line["text"]) != line["text"]
+        if line["unscored"]:
+            self._unscored[line["unscored"]] += 1
+
+    def summary(self) -> Iterator[str]:
+        counts = self.counts
+        yield (
+            f"Rows: {counts['rows']:,}. Responses: {counts['given']:,} given, "
+            f"{counts['generated']:,} generated. With a flagged span: {counts['flagged']:,}."
+        )
+        if counts["repaired"]:
+            yield f"Changed by the repair: {counts['repaired']:,}."
+        if self._unscored:
+            causes = ", ".join(f"{count:,} {cause}" for cause, count in self._unscored.items())
+            yield f"Unscored, with nothing to score: {self._unscored.total():,} ({causes})."
+        if counts["truncated"]:
+            yield f"Truncated by --max_new_tokens: {counts['truncated']:,}."
+        if counts["unfamiliar"]:
+            yield f"With a span that is unfamiliar to the probe: {counts['unfamiliar']:,}."

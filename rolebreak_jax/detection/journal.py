@@ -13,8 +13,10 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import filelock
+
 from rolebreak_jax import storage
-from rolebreak_jax.data.requests import Request
+from rolebreak_jax.data.inputs import InputRow
 from rolebreak_jax.errors import RoleBreakError
 
 
@@ -36,8 +38,8 @@ class Journal:
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
+            self._lock(stack)
             self._journal = stack.enter_context(self._path.open("a+b"))
-            self._lock()
             self._output = stack.enter_context(self._output_path.open("a+b"))
             self._files = stack.pop_all()
         return self
@@ -54,49 +56,54 @@ class Journal:
                 self._path.unlink(missing_ok=True)
 
     def resume(
-        self, requests: Iterable[Request], identify: Callable[[Request], str]
-    ) -> Iterator[tuple[Request, bytes]]:
-        """Yields the requests that are done with their lines, then cuts off whatever follows.
+        self, rows: Iterable[InputRow], identify: Callable[[InputRow], str]
+    ) -> Iterator[tuple[InputRow, bytes]]:
+        """Yields the rows that are done with their lines, then cuts off whatever follows.
 
         Raises:
           RoleBreakError: If the output holds another run's unfinished work, which is left as it is.
         """
         self._journal.seek(0)
         self._output.seek(0)
-        waiting, journal_end, output_end = iter(requests), 0, 0
+        waiting, journal_end, output_end = iter(rows), 0, 0
         for number, (entry, line) in enumerate(zip(self._journal, self._output, strict=False), 1):
             if not entry.endswith(b" %s\n" % _hash(line)):
                 break
-            request = next(waiting, None)
-            if request is None or not entry.startswith(_hash(identify(request).encode())):
+            row = next(waiting, None)
+            if row is None or not entry.startswith(_hash(identify(row).encode())):
                 raise RoleBreakError(
                     f"{self._name} holds an interrupted run, whose line {number:,} came from "
                     "another input, image, model, probe or setting. Repeat that run's command to "
                     "finish it. To start afresh, delete the file or choose another --output."
                 )
             journal_end, output_end = journal_end + len(entry), output_end + len(line)
-            yield request, line
+            yield row, line
         for file, end in ((self._journal, journal_end), (self._output, output_end)):
             file.seek(end)
             file.truncate()
 
     def write(self, identity: str, text: str) -> None:
-        """Adds a line. `identity` is what `identify` gives for its request."""
+        """Adds a line. `identity` is what `identify` gives for its row."""
         line = f"{text}\n".encode()
         self._output.write(line)
         self._output.flush()
         self._journal.write(b"%s %s\n" % (_hash(identity.encode()), _hash(line)))
         self._journal.flush()
 
-    def _lock(self) -> None:
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        path = self._path.with_suffix(".lock")
         try:
-            import fcntl
-
-            fcntl.flock(self._journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
+            stack.enter_context(filelock.FileLock(path, timeout=0))
+        except filelock.Timeout as error:
             raise RoleBreakError(f"Another run is writing to {self._name} now.") from error
-        except (ImportError, OSError):
-            pass  # Windows and some network file systems have no such locks.
+        except (NotImplementedError, OSError):
+            pass  # Some network file systems have no such locks.
+        stack.callback(_remove_quietly, path)
+
+
+def _remove_quietly(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def _hash(data: bytes) -> bytes:

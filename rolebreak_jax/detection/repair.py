@@ -1,16 +1,23 @@
-"""Turns the verdict on a response into a repaired response, with its own verdict."""
+"""Repairs a response: drops its flagged parts, or has the model rewrite them first."""
 
+import collections
 import dataclasses
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from rolebreak_jax.data.edited_text import EditedText
-from rolebreak_jax.detection.dropping import drop, place_after
-from rolebreak_jax.detection.resampling import Resampler
-from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan, Unscored
-from rolebreak_jax.detection.scoring import Scorer
-from rolebreak_jax.detection.writer import Plan
+from rolebreak_jax.detection.requests import CANDIDATES
+from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
+from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.continuous_batch import Generation
+from rolebreak_jax.engine.sampling import Sampling
+from rolebreak_jax.text.dropping import drop, place_after, removal
+from rolebreak_jax.text.edited_text import EditedText
+from rolebreak_jax.text.sentences import find_sentences
+
+if TYPE_CHECKING:
+    from rolebreak_jax.detection.job import Job, Steps
 
 PartT = TypeVar("PartT", ScoredSpan, Denial)
 
@@ -25,22 +32,15 @@ def dropped(verdict: Detection) -> Detection:
     edited = drop(verdict.text, flagged, units)
     spans = _moved([span for span in verdict.spans if not span.flagged], edited)
     offsets = [place_after(edited, (a, b)) or (-1, -1) for a, b in verdict.trace.offsets.tolist()]
-    reason: Unscored = "no_mention" if verdict.unit == "mention" else "no_sentence"
     return dataclasses.replace(
         verdict,
         text=edited.text,
         spans=spans,
         denied=_moved(verdict.denied, edited),
         trace=dataclasses.replace(verdict.trace, text=edited.text, offsets=np.array(offsets)),
-        unscored=None if spans else reason if edited.text.strip() else "empty",
+        unscored=None if spans else f"no_{verdict.unit}" if edited.text.strip() else "empty",
         before=verdict,
     )
-
-
-def resampled(resampler: Resampler, scorer: Scorer, before: Detection) -> Plan[Detection]:
-    """The response with each flagged part rewritten or, failing that, dropped."""
-    rewritten = yield from resampler.rewrite(scorer, before)
-    return dataclasses.replace(dropped(rewritten), before=before)
 
 
 def _moved(parts: list[PartT], edited: EditedText) -> list[PartT]:
@@ -49,4 +49,151 @@ def _moved(parts: list[PartT], edited: EditedText) -> list[PartT]:
         dataclasses.replace(part, start=place[0], end=place[1], text=edited.text[slice(*place)])
         for part in parts
         if (place := place_after(edited, (part.start, part.end)))
+    ]
+
+
+# These were chosen for `builtin`, on other photographs than those of docs/results/repair.md.
+_TEMPERATURE, _TOP_P = 1.0, 0.9
+# A probe is too trusting of an object that chance alone brought up. So an object that the original
+# did not name must be named by this many candidates.
+_VOTES = 2
+# What one nat of log-probability is worth, beside the probe's probabilities. Of two candidates that
+# name the same objects, this chooses the more fluent.
+_FLUENCY = 0.02
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Prefix:
+    """A response up to the end of one of its sentences."""
+
+    generation: Generation
+    is_whole: bool  # Whether the response ends there.
+
+
+class Resampler:
+    """Rewrites each flagged sentence of a finished response, from just before its flagged part.
+
+    Of several sampled candidates, it keeps the one that the probe trusts most. Repairs of the same
+    response by several scorers share the sentences that they write.
+    """
+
+    def __init__(self, job: "Job", original: Generation):
+        self._job, self._original = job, original
+        self._written: dict[tuple[object, ...], list[_Prefix]] = {}
+        first_seed = CANDIDATES * original.sampling.seed + 1
+        self._samplings = [
+            Sampling(_TEMPERATURE, _TOP_P, first_seed + i) for i in range(CANDIDATES)
+        ]
+
+    def repair(self, scorer: Scorer, before: Detection) -> "Steps[Detection]":
+        """Returns the verdict on the repaired response, given that on the original.
+
+        A flagged unit is dropped if no candidate passes in its place.
+        """
+        current, verdict = _Prefix(self._original, is_whole=True), before
+        named = {span.category for span in before.spans}
+        settled = 0  # The flags before this character have been dealt with.
+        kept = 0  # The tokens up to the end of the last sentence that was rewritten.
+        while True:
+            generation = current.generation
+            flagged = next((s for s in verdict.spans if s.flagged and s.start >= settled), None)
+            if flagged:
+                units = [(span.start, span.end) for span in verdict.spans]
+                cut = removal(verdict.text, (flagged.start, flagged.end), units)[0][0]
+                position = max(self._tokens_before(generation, cut), kept)
+                candidates = yield from self._next_sentence(generation, position, self._samplings)
+                verdicts = yield from self._job.score([c.generation for c in candidates], scorer)
+                values = _values(candidates, verdicts, position, cut, named)
+                if max(values) == -np.inf:
+                    settled = flagged.end
+                    continue
+                best = int(np.argmax(values))
+                generation, verdict = candidates[best].generation, verdicts[best]
+                # Whether another sentence follows is not left to chance, unless none was drawn.
+                current = _Prefix(generation, is_whole=len(generation.ids) <= position)
+                settled, kept = len(verdict.text), len(generation.ids)
+            elif current.is_whole:
+                return dataclasses.replace(dropped(verdict), before=before)
+            else:
+                samplings = [self._original.sampling]
+                (current,) = yield from self._next_sentence(
+                    generation, len(generation.ids), samplings
+                )
+                (verdict,) = yield from self._job.score([current.generation], scorer)
+
+    def _next_sentence(
+        self, generation: Generation, position: int, samplings: Sequence[Sampling]
+    ) -> "Steps[list[_Prefix]]":
+        """Continues the first `position` tokens to a sentence's end, once for each sampling."""
+        key = (*generation.ids[:position], *samplings)
+        if key not in self._written:
+            branches = self._job.decoding.branch(generation, position, samplings)
+            start = len(branches[0].text.rstrip())
+            found: dict[Generation, _Prefix] = {}
+            while len(found) < len(branches):
+                yield []
+                for branch in branches:
+                    if branch not in found and (ended := self._cut_at_sentence(branch, start)):
+                        found[branch] = ended
+            self._written[key] = [found[branch] for branch in branches]
+        return self._written[key]
+
+    def _cut_at_sentence(self, generation: Generation, start: int) -> _Prefix | None:
+        """Stops a generation that has finished a sentence after character `start`, or has ended."""
+        text = generation.text
+        sentences = find_sentences(text, finished=generation.done)
+        end = next((end for _, end in sentences if end > start), None)
+        if end is None or (generation.done and end == len(text.rstrip())):
+            return _Prefix(generation, is_whole=True) if generation.done else None
+        read = generation.trace()
+        if len(read.text) < end:
+            return None  # The model has yet to read the token that ends the sentence, as in ".\n".
+        generation.stop()
+        count = int(np.sum(read.offsets[:, 0] < end))
+        ids, logprobs = generation.ids[:count], generation.logprobs[:count]
+        readings = generation.readings[: count + 1]
+        cut = dataclasses.replace(
+            generation, ids=ids, logprobs=logprobs, readings=readings, truncated=False
+        )
+        return _Prefix(cut, is_whole=False)
+
+    def _tokens_before(self, generation: Generation, character: int) -> int:
+        starts, ends = generation.trace().offsets.T
+        return int(np.sum((starts < character) & (ends <= character)))
+
+
+def _values(
+    candidates: Sequence[_Prefix],
+    verdicts: Sequence[Detection],
+    position: int,
+    cut: int,
+    named: set[str],
+) -> list[float]:
+    """How good each candidate is, or minus infinity for one that does not pass.
+
+    Each new unit adds the margin by which it is under the threshold. So a candidate gains by saying
+    more that the probe trusts, and one that says nothing does not win by default.
+
+    Args:
+      candidates: The continuations.
+      verdicts: The verdict on each.
+      position: The first token in which they may differ.
+      cut: The first character in which they may differ.
+      named: The categories that the original response names.
+    """
+    new = [[span for span in verdict.spans if span.end > cut] for verdict in verdicts]
+    votes = collections.Counter(name for spans in new for name in {s.category for s in spans})
+
+    def passes(span: ScoredSpan, verdict: Detection) -> bool:
+        earlier = {other.category for other in verdict.spans if other.start < span.start}
+        is_supported = span.category in named or votes[span.category] >= _VOTES
+        # Repeating a trusted object tells the reader nothing. Sentences have no category.
+        return not span.flagged and is_supported and span.category not in earlier - {""}
+
+    return [
+        sum(verdict.threshold - span.probability for span in spans)
+        + _FLUENCY * sum(candidate.generation.logprobs[position:])
+        if not verdict.truncated and all(passes(span, verdict) for span in spans)
+        else -np.inf
+        for candidate, verdict, spans in zip(candidates, verdicts, new, strict=True)
     ]

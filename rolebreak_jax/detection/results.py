@@ -1,12 +1,8 @@
 """What detection gives back."""
 
 import dataclasses
-from typing import Literal
 
-from rolebreak_jax.engine.turns import Trace
-
-# Why a response has no span.
-Unscored = Literal["empty", "only_reasoning", "no_answer", "no_mention", "no_sentence"]
+from rolebreak_jax.traces import Trace
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,8 +19,8 @@ class ScoredSpan:
       category: For an object mention, the object's category.
       calibrated: Whether `probability` can be read as a frequency. It cannot if it is raw, or if
         the span is unfamiliar.
-      unfamiliar: Whether the model's attention here was far from anything that the probe was
-        trained on. None if the probe cannot tell.
+      unfamiliar: Whether it is out of distribution: the model's attention here was far from
+        anything that the probe was trained on. None if the probe cannot tell.
     """
 
     start: int
@@ -63,9 +59,10 @@ class Detection:
         that a repair dropped has the offsets (-1, -1).
       generated: Whether the model wrote the response in this run.
       truncated: Whether the token limit, and not the model, ended the response.
-      unscored: Why there is no span, or None if there is one.
+      unscored: Why there is no span: "empty", "only_reasoning", or "no_" and the unit's name. It is
+        None if there is a span.
       denied: The mentions that are not scored because they deny their object.
-      notice: What the model's family wants a reader of its results to know. Usually empty.
+      notice: Notes for the reader, on the model and on the probe's labels. Usually empty.
       before: If a repair was asked for, the verdict on the response before it. Otherwise None.
     """
 
@@ -78,7 +75,7 @@ class Detection:
     trace: Trace = dataclasses.field(repr=False, compare=False)
     generated: bool = False
     truncated: bool = False
-    unscored: Unscored | None = None
+    unscored: str | None = None
     denied: list[Denial] = dataclasses.field(default_factory=list)
     notice: str = dataclasses.field(default="", repr=False)
     before: "Detection | None" = dataclasses.field(default=None, repr=False)

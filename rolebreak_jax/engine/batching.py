@@ -1,5 +1,6 @@
 """Sizes batches, pads them to buckets, and moves them to and from the devices."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -8,12 +9,12 @@ import jax
 import numpy as np
 
 from rolebreak_jax.engine import programs
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
-from rolebreak_jax.models.padding import bucket, pad_to, power_of_two
+from rolebreak_jax.padding import bucket, pad_to, power_of_two
+from rolebreak_jax.traces import WIDE_CHANNELS
 
 ItemT = TypeVar("ItemT")
 
@@ -95,10 +96,24 @@ def _wide_bytes(model: Model, channels: Sequence[str]) -> int:
     return sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
 
 
-def check_fit(model: Model, tokens: int, batch: int) -> None:
-    if batch < 1:
+def check_batch_size(batch: int | None) -> None:
+    if batch is not None and batch < 1:
         raise RoleBreakError(f"batch_size must be at least 1, not {batch}.")
+
+
+def check_fit(model: Model, tokens: int, batch: int) -> None:
+    check_batch_size(batch)
     memory.check_fit(model.family, model.dtype, model.devices, tokens, batch)
+
+
+def lowered_to_fit(model: Model, tokens: int, batch: int) -> int:
+    """Halves a batch that the user chose until it fits, so a long sequence stops no other."""
+    while batch > 1:
+        with contextlib.suppress(RoleBreakError):
+            check_fit(model, tokens, batch)
+            break
+        batch //= 2
+    return batch
 
 
 def batches(
@@ -142,7 +157,7 @@ def pad_tokens(tokens: Tokens, length: int) -> Tokens:
         ids=pad_to(tokens.ids, [length]),
         sources=pad_to(tokens.sources, [length], NONE),
         positions=pad_to(tokens.positions, [length]),
-        slots=pad_to(tokens.slots, [length], NONE),
+        embedding_ids=pad_to(tokens.embedding_ids, [length], NONE),
         cells=pad_to(tokens.cells, [length], NONE),
     )
 

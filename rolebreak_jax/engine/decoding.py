@@ -1,196 +1,215 @@
-"""Generates responses, many at a time, from a queue of requests.
+"""Generates responses with continuous batching, from a queue that is always open.
 
 Each token is measured in the step that feeds it to the model, so no second pass is needed. A
 response can be branched: other responses then continue from one of its tokens, on the same cached
 prompt.
 """
 
+import collections
 import dataclasses
-import itertools
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
-from rolebreak_jax.engine.drafts import Cached, Draft
+from rolebreak_jax.engine.continuous_batch import CacheRow, ContinuousBatch, Generation
 from rolebreak_jax.engine.prefixes import run_prefixes
-from rolebreak_jax.engine.rows import Rows
 from rolebreak_jax.engine.sampling import GREEDY, Sampling
-from rolebreak_jax.engine.turns import Trace, Turn
+from rolebreak_jax.engine.turns import Turn, encoder_inputs
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.padding import bucket, power_of_two
-
-Request = tuple[Evidence, Turn]
+from rolebreak_jax.padding import bucket, power_of_two
+from rolebreak_jax.traces import Trace
 
 
 class Decoding:
-    """Generates a response to each request. Call `advance` until it is `finished`."""
+    """Generates a response to each turn that is submitted. Call `step` until it is `idle`.
+
+    The batch is sized for the most that has been asked of it since it was last idle.
+
+    Args:
+      model: The model to run.
+      channels: What to measure beside the allocations, from the names in `traces.py`.
+      batch_size: The most responses that each group of devices writes at once. It is lowered while
+        long sequences would not fit. None chooses it from the memory.
+      longest: The greatest `decoded_length` that is to come, if it is known. The batch then never
+        has to shrink to make room for a long sequence.
+    """
 
     def __init__(
         self,
         model: Model,
-        requests: Iterable[Request],
-        max_new_tokens: int,
         channels: Sequence[str] = (),
         batch_size: int | None = None,
-        *,
-        sampling: Sampling = GREEDY,
-        branches: int = 0,
-        lengths: Sequence[int] | None = None,
+        longest: int = 1,
     ):
-        """Checks that the batch fits. The model does not run until `advance` is called.
-
-        Args:
-          model: The model to run.
-          requests: Each image or passage, with a turn that has no response yet.
-          max_new_tokens: The most tokens in a response.
-          channels: What to measure beside the allocations, from the names in `channels.py`.
-          batch_size: The responses that each group of devices writes at once. None chooses it from
-            the memory.
-          sampling: How tokens are chosen.
-          branches: How many branches of one response should be able to run at once. Above 0, each
-            draft keeps its prompt's cache until `release` is called.
-          lengths: An upper bound on each request's `decoded_length`. If this is given, `requests`
-            is read only as rows become free.
-        """
-        model.check_generates()
-        if max_new_tokens < 1:
-            raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
-        if lengths is None:
-            requests = list(requests)
-            lengths = [decoded_length(model, turn, max_new_tokens) for _, turn in requests]
-        longest, share = max(lengths, default=1), -(-len(lengths) // len(model.devices))
-        if batch_size is None:
-            batch_size = batching.decoding_batch_size(model, longest, channels)
-        batch_size = min(batch_size, power_of_two(share) * max(branches, 1))
-        batching.check_fit(model, longest, batch_size)
-        self.rows = Rows(model, batch_size, channels)
-        self._model, self._branches, self._total = model, branches, len(lengths)
-        self._prompts = min(batching.prompt_batch_size(longest), power_of_two(share), batch_size)
-        self._unstarted = len(lengths)
-        self._queue = (
-            Draft(
-                index=index,
-                evidence=evidence,
-                turn=turn,
-                limit=decoded_length(model, turn, max_new_tokens) - len(turn.prompt.ids),
-                sampling=sampling,
+        batching.check_batch_size(batch_size)
+        self.model, self.batch = model, ContinuousBatch(model, channels)
+        self._rows_that_fit = functools.cache(
+            lambda tokens: (
+                batching.lowered_to_fit(model, tokens, batch_size)
+                if batch_size
+                else batching.decoding_batch_size(model, tokens, channels)
             )
-            for index, (evidence, turn) in enumerate(requests)
         )
+        self._queue = collections.deque[Generation]()  # Those whose prompts have not been run.
+        self._submitted = 0
+        self._expected_longest = self._longest = longest
+        self._busiest = self._branches = 0  # The most responses, and branches of one, at a time.
 
     @property
-    def finished(self) -> bool:
-        return not self._unstarted and self.rows.empty
+    def idle(self) -> bool:
+        return all(each.done for each in self._queue) and not self.batch.unfinished()
 
-    def advance(self) -> list[Draft]:
-        """Fills the free rows, takes one or a few steps, and returns the drafts that took them."""
-        groups = range(len(self._model.devices))
-        self.rows.admit()
-        while self._unstarted and any(map(self.rows.has_room, groups)):
+    @property
+    def wants_more(self) -> bool:
+        """Whether the queue is too short to fill the batch, for a caller that has many turns."""
+        rows = self._rows_that_fit(self._longest) * len(self.model.devices)
+        spare = batching.prompt_batch_size(self._longest) * len(self.model.devices)
+        return len(self._queue) < max(rows - len(self.batch.unfinished()), 0) + spare
+
+    def submit(
+        self,
+        turn: Turn,
+        max_new_tokens: int,
+        sampling: Sampling = GREEDY,
+        *,
+        max_branches: int = 0,
+        owner: Any = None,
+    ) -> Generation:
+        """Queues a turn that has no response yet. The model does not run until `step` is called.
+
+        With `max_branches` above 0, it keeps its prompt's cache, so that it can be branched.
+        """
+        self.model.check_generates()
+        if max_new_tokens < 1:
+            raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
+        length = decoded_length(self.model, turn, max_new_tokens)
+        if self.idle:
+            self._longest, self._busiest, self._branches = self._expected_longest, 0, 0
+        if length > self._longest:
+            batching.check_fit(self.model, length, 1)
+        self._longest = max(self._longest, length)
+        self._branches = max(self._branches, max_branches)
+        generation = Generation(
+            family=self.model.family,
+            turn=turn,
+            limit=length - len(turn.prompt.ids),
+            sampling=sampling,
+            owner=owner,
+            max_branches=max_branches,
+        )
+        self._queue.append(generation)
+        self._submitted += 1
+        return generation
+
+    def step(self) -> list[Generation]:
+        """Fills the free rows and decodes one or a few tokens. Returns what has grown."""
+        self._queue = collections.deque(each for each in self._queue if not each.done)
+        may_start = bool(self._queue) and self._resize()
+        self.batch.admit()
+        groups = range(len(self.model.devices))
+        while may_start and self._queue and any(map(self.batch.has_free_row, groups)):
             self._start_prompts()
-            self.rows.admit()
-        if not (self._unstarted or self._branches or any(self.rows.waiting)):
-            self.rows.drop_free_rows()
-        return self.rows.step()
+            self.batch.admit()
+        if not (self._queue or self._branches or any(self.batch.waiting)):
+            self.batch.drop_free_rows()
+        return self.batch.step()
 
-    def __iter__(self) -> Iterator[Draft]:
-        """Advances to the end, and yields each draft when it is done."""
-        while not self.finished:
-            yield from [draft for draft in self.advance() if draft.done]
-
-    def trace(self, draft: Draft) -> Trace:
-        """Returns the trace of one response, up to the last token that the model has read."""
-        return draft.trace(self._model.family)
-
-    def stop(self, draft: Draft) -> None:
-        """Ends a draft where it is, and frees its row. It can still be branched."""
-        draft.done = True
-
-    def release(self, draft: Draft) -> None:
-        """Frees the cache that a draft kept in order to be branched."""
-        draft.prompt_cache = None
+    def cancel(self, owner: Any) -> None:
+        """Stops every generation and branch that has this owner."""
+        for generation in (*self._queue, *self.batch.unfinished()):
+            if generation.owner is owner:
+                generation.stop()
 
     def branch(
         self,
-        draft: Draft,
+        generation: Generation,
         position: int,
         samplings: Sequence[Sampling],
         forbidden: Sequence[int] = (),
-    ) -> list[Draft]:
-        """Starts other responses that begin with a draft's first `position` tokens.
+    ) -> list[Generation]:
+        """Starts other responses that begin with a generation's first `position` tokens.
 
-        They get the next free rows, before any new request. The draft itself is left as it is.
+        They get the next free rows, before any new turn. The generation itself is left as it is.
 
         Args:
-          draft: A running or finished draft, which has not been released.
+          generation: A running or finished one, which was submitted with `max_branches`.
           position: How many of its tokens to keep. The model must have read all but the last.
           samplings: How each branch chooses its tokens. Equal settings give equal branches.
           forbidden: Tokens that may not be chosen at `position`, beside any that already were not.
 
         Returns:
-          One new draft for each of `samplings`.
+          One new generation for each of `samplings`.
         """
-        assert draft.prompt_cache and position <= min(len(draft.ids), len(draft.steps))
-        start = self._replay(draft, position) if position else draft.prompt_cache
-        refused = {at: ids for at, ids in draft.forbidden.items() if at <= position}
+        assert generation.prompt_cache and position <= min(
+            len(generation.ids), len(generation.readings)
+        )
+        start = self._replay(generation, position) if position else generation.prompt_cache
+        refused = {at: ids for at, ids in generation.forbidden.items() if at <= position}
         if forbidden:
             refused[position] = [*refused.get(position, []), *forbidden]
         children = [
             dataclasses.replace(
-                draft,
+                generation,
                 sampling=sampling,
-                ids=draft.ids[:position],
-                logprobs=draft.logprobs[:position],
-                steps=draft.steps[:position],
+                ids=generation.ids[:position],
+                logprobs=generation.logprobs[:position],
+                readings=generation.readings[:position],
                 forbidden=refused,
                 done=False,
                 truncated=False,
             )
             for sampling in samplings
         ]
-        self.rows.waiting[start.group].extendleft((child, start) for child in reversed(children))
+        self.batch.waiting[start.group].extendleft((child, start) for child in reversed(children))
         return children
 
+    def _resize(self) -> bool:
+        """Sizes the batch for the queue. Returns False while too many rows run for it to shrink."""
+        count = len(self._queue) + len(self.batch.unfinished())
+        self._busiest = max(self._busiest, power_of_two(-(-count // len(self.model.devices))))
+        size = min(self._rows_that_fit(self._longest), self._busiest * max(self._branches, 1))
+        return size == self.batch.size or self.batch.resize(size)
+
     def _start_prompts(self) -> None:
-        """Runs the next few prompts, for the groups that have few drafts waiting."""
-        model, rows, groups = self._model, self.rows, range(len(self._model.devices))
-        wanting = sorted((g for g in groups if len(rows.waiting[g]) < self._prompts), key=rows.load)
-        drafts = list(itertools.islice(self._queue, len(wanting) * self._prompts))
-        assert 0 < len(drafts) <= self._unstarted, "`lengths` must have one entry for each request."
-        self._unstarted -= len(drafts)
-        places = {(wanting[i % len(wanting)], i // len(wanting)): d for i, d in enumerate(drafts)}
-        batch = [places.get((g, row), drafts[0]) for g in groups for row in range(self._prompts)]
+        """Runs the next few prompts into a cache, for the groups where few wait for a row."""
+        model, batch, groups = self.model, self.batch, range(len(self.model.devices))
+        size = min(batching.prompt_batch_size(self._longest), self._busiest, batch.size)
+        wanting = sorted((g for g in groups if len(batch.waiting[g]) < size), key=batch.load)
+        chosen = [self._queue.popleft() for _ in range(min(len(wanting) * size, len(self._queue)))]
+        places = {(wanting[i % len(wanting)], i // len(wanting)): g for i, g in enumerate(chosen)}
+        turns = [places.get((g, row), chosen[0]).turn for g in groups for row in range(size)]
         # The prompt's last token is left for the first step, so that the same program predicts
         # every token of the response, including the first.
         cache, _ = run_prefixes(
             model,
-            [model.family.encoder_inputs(draft.evidence, [draft.turn.question]) for draft in batch],
-            [batching.cut(draft.turn.prompt, slice(-1)) for draft in batch],
-            self._total,
+            [encoder_inputs(model.family, [turn]) for turn in turns],
+            [batching.cut(turn.prompt, slice(-1)) for turn in turns],
+            self._submitted,
         )
-        for (group, row), draft in places.items():
-            start = Cached(cache, group, row)
-            draft.prompt_cache = start if self._branches else None
-            rows.waiting[group].append((draft, start))
+        for (group, row), generation in places.items():
+            start = CacheRow(cache, group, row)
+            generation.prompt_cache = start if generation.max_branches else None
+            batch.waiting[group].append((generation, start))
 
-    def _replay(self, draft: Draft, position: int) -> Cached:
+    def _replay(self, generation: Generation, position: int) -> CacheRow:
         """Returns the cache from which the token at `position` is predicted by the next step.
 
-        The kept tokens are read again in one pass, because the draft's row may have been given
+        The kept tokens are read again in one pass, because the generation's row may have been given
         away, and because a recurrent layer's state cannot be turned back.
         """
-        model, start, first = self._model, draft.prompt_cache, len(draft.turn.prompt.ids) - 1
+        model, start = self.model, generation.prompt_cache
+        first = len(generation.turn.prompt.ids) - 1
         assert start is not None
-        tokens = dataclasses.replace(draft.turn, ids=draft.ids).tokens()
+        tokens = dataclasses.replace(generation.turn, ids=generation.ids).tokens()
         kept = batching.cut(tokens, slice(first, first + position))
         item = np.array(start.row), batching.pad_tokens(kept, bucket(position, per_doubling=1))
         batch = batching.stack(model, [item] * len(model.devices))
         cache = model.devices.run(programs.replay, model.network, start.cache, batch)
-        return Cached(cache, start.group, 0)
+        return CacheRow(cache, start.group, 0)
 
 
 def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
@@ -201,13 +220,26 @@ def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:
 
 
 def decode(
-    model: Model, requests: Iterable[Request], *arguments: Any, **options: Any
+    model: Model,
+    turns: Iterable[Turn],
+    max_new_tokens: int,
+    channels: Sequence[str] = (),
+    batch_size: int | None = None,
+    *,
+    sampling: Sampling = GREEDY,
+    longest: int = 1,
 ) -> Iterator[tuple[Turn, Trace]]:
-    """Generates a response to each request. The arguments are those of `Decoding`.
+    """Generates a response to each turn, taking the turns only as the batch has room for them.
+
+    The other arguments are those of `Decoding` and its `submit`.
 
     Yields:
-      Each request's turn and its `Trace`, whose allocations are [T, L, H, 4], as each is finished.
+      Each turn and its `Trace`, whose allocations are [T, L, H, 4], as each is finished.
     """
-    decoding = Decoding(model, requests, *arguments, **options)
-    for draft in decoding:
-        yield draft.turn, decoding.trace(draft)
+    decoding, waiting = Decoding(model, channels, batch_size, longest), iter(turns)
+    while True:
+        while decoding.wants_more and (turn := next(waiting, None)):
+            decoding.submit(turn, max_new_tokens, sampling)
+        if decoding.idle:
+            return
+        yield from ((each.turn, each.trace()) for each in decoding.step() if each.done)

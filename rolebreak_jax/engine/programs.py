@@ -27,7 +27,7 @@ _LARGE_IMAGE = 3 * 336**2  # In pixel values.
 
 
 @flax.struct.dataclass
-class Branches:
+class TokenTree:
     """The distinct tokens that follow a prefix, and which of them to measure."""
 
     tokens: Tokens
@@ -53,7 +53,7 @@ class Cursor:
 
 
 def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array:
-    """Turns a batch of images into the decoder's `evidence`."""
+    """Turns a batch of images into the decoder's `image_embeddings`."""
     encoder = network.encoder
     assert encoder is not None
     if not on_cpu() or max(array[0].size for array in inputs.values()) < _LARGE_IMAGE:
@@ -67,17 +67,17 @@ def encode(network: Network, _: None, inputs: dict[str, jax.Array]) -> jax.Array
 def prefill(
     network: Network, state: tuple[Cache | None, jax.Array | None], tokens: Tokens, capacity: int
 ) -> Cache:
-    """Runs prefixes [B, T]. The state has the cache of their common opening, and their images."""
-    opening, evidence = state
-    if opening is not None:
-        opening = caches.select(opening, jnp.zeros(len(tokens.ids), int))
-    return network.decoder.prefill(tokens, evidence, capacity, opening)
+    """Runs prefixes [B, T]. The state has the cache of their system text, and their images."""
+    system_cache, image_embeddings = state
+    if system_cache is not None:
+        system_cache = caches.select(system_cache, jnp.zeros(len(tokens.ids), int))
+    return network.decoder.prefill(tokens, image_embeddings, capacity, system_cache)
 
 
 def score(
     network: Network,
     state: tuple[Cache, jax.Array | None],
-    branches: Branches,
+    suffixes: TokenTree,
     channels: tuple[str, ...],
     cell_count: int,
 ) -> Readings:
@@ -85,9 +85,9 @@ def score(
 
     `logprobs` holds the log-probability of each row's own token, not of the token after it.
     """
-    (cache, evidence), tokens, rows = state, branches.tokens, branches.rows
+    (cache, image_embeddings), tokens, rows = state, suffixes.tokens, suffixes.rows
     extension = network.decoder.extend(
-        [cache], tokens, evidence, branches.tree, rows, channels, cell_count
+        [cache], tokens, image_embeddings, suffixes.tree, rows, channels, cell_count
     )
     if not network.decoder.config.has_head:
         return _channels(extension, channels)
@@ -98,7 +98,7 @@ def score(
     def read_block(start: jax.Array) -> tuple[Readings, jax.Array]:
         hidden = jax.lax.dynamic_slice_in_dim(extension.hidden, start, size, 1)
         logprobs = jax.nn.log_softmax(network.decoder.logits(hidden))
-        local = branches.predictors - start
+        local = suffixes.predictors - start
         picked = logprobs[jnp.arange(batch)[:, None], jnp.clip(local, 0, size - 1), own_ids]
         return _summarise(logprobs), jnp.where((local >= 0) & (local < size), picked, 0)
 

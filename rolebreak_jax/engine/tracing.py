@@ -7,20 +7,25 @@ from PIL import Image
 
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.engine import turns
-from rolebreak_jax.engine.decoding import Request, decode
-from rolebreak_jax.engine.forcing import force
-from rolebreak_jax.engine.packing import pack
+from rolebreak_jax.engine.decoding import decode
 from rolebreak_jax.engine.sampling import Sampling
-from rolebreak_jax.engine.turns import Trace
+from rolebreak_jax.engine.teacher_forcing import pack, teacher_force
+from rolebreak_jax.models.conversation import Conversation
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.traces import Trace
 
 ImageLike = Image.Image | str | os.PathLike[str]
 
 
-def make_request(model: Model, image: ImageLike, prompt: str) -> Request:
+def make_conversation(model: Model, image: ImageLike, prompt: str) -> Conversation:
+    """Opens and preprocesses an image, or takes a text model's passage, and asks about it."""
     is_passage = model.family.reads_text and isinstance(image, str)
-    evidence = turns.prepare_evidence(model.family, str(image) if is_passage else open_image(image))
-    return evidence, turns.ask(model.family, evidence, prompt)
+    evidence = str(image) if is_passage else open_image(image)
+    return Conversation.about(turns.prepare_image(model.family, evidence), prompt)
+
+
+def make_turn(model: Model, image: ImageLike, prompt: str) -> turns.Turn:
+    return turns.ask(model.family, make_conversation(model, image, prompt))
 
 
 def trace(model: Model, image: ImageLike, prompt: str, response: str | Sequence[int]) -> Trace:
@@ -39,9 +44,8 @@ def trace(model: Model, image: ImageLike, prompt: str, response: str | Sequence[
     Raises:
       RoleBreakError: If the image cannot be read, or the text exceeds the model's context length.
     """
-    evidence, turn = make_request(model, image, prompt)
-    packs = pack(model.family, evidence, [turns.answer(model.family, turn, response)])
-    return next(force(model, packs))[1]
+    turn = turns.with_response(model.family, make_turn(model, image, prompt), response)
+    return next(teacher_force(model, pack(model.family, [turn])))[1]
 
 
 def generate(
@@ -69,5 +73,5 @@ def generate(
       The `Trace` of the response's T tokens, which do not include the stop token. Its `text` is the
       response, and its `allocations` are [T, L, H, 4], as for `trace`.
     """
-    requests, sampling = [make_request(model, image, prompt)], Sampling(temperature, top_p, seed)
-    return next(decode(model, requests, max_new_tokens, sampling=sampling))[1]
+    asked, sampling = [make_turn(model, image, prompt)], Sampling(temperature, top_p, seed)
+    return next(decode(model, asked, max_new_tokens, sampling=sampling))[1]

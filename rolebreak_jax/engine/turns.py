@@ -1,4 +1,4 @@
-"""A `Turn` is a tokenised prompt and response. A `Trace` is what the model did on reading it."""
+"""A `Turn` is a tokenised conversation with the model's response to it."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,10 @@ from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.sources import SELF
-from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
+from rolebreak_jax.traces import Trace
 
 # These readings describe the distribution over the next token, so they are assigned to that token.
 _PREDICTIVE = ("entropies", "top_logprobs", "logprob_variances")
@@ -17,11 +19,15 @@ _PREDICTIVE = ("entropies", "top_logprobs", "logprob_variances")
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Turn:
-    question: str
-    prompt: Tokens  # [prompt length]
+    conversation: Conversation
+    prompt: Tokens  # [prompt length]: the conversation's tokens.
     text: str = ""  # The response; empty until generated.
     ids: Sequence[int] = ()
     offsets: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), int))
+
+    @property
+    def question(self) -> str:
+        return self.conversation.question
 
     def tokens(self) -> Tokens:
         """Returns the prompt's tokens followed by the response's."""
@@ -31,30 +37,9 @@ class Turn:
             ids=np.concatenate([prompt.ids, np.array(self.ids, int)]),
             sources=np.concatenate([prompt.sources, np.full(count, SELF)]),
             positions=np.concatenate([prompt.positions, positions]),
-            slots=np.concatenate([prompt.slots, np.full(count, NONE)]),
+            embedding_ids=np.concatenate([prompt.embedding_ids, np.full(count, NONE)]),
             cells=np.concatenate([prompt.cells, np.full(count, NONE)]),
         )
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Trace:
-    """A response of T tokens, and what the model did at each, as NumPy arrays.
-
-    S is the length of the prompt and the response together, L the number of attention layers, and H
-    the number of heads in each.
-    """
-
-    text: str
-    token_ids: np.ndarray  # [S]: the whole sequence, with image placeholders expanded.
-    sources: np.ndarray  # [S]: 0 system, 1 image, 2 user text, 3 the response.
-    offsets: np.ndarray  # [T, 2]: each response token's characters in `text`.
-    allocations: np.ndarray  # [T, L, H, 4], at the position that holds the token.
-    logprobs: np.ndarray  # [T]. These and the entropies are NaN if only the first layers ran.
-    entropies: np.ndarray  # [T], in nats, of the distribution that predicts the token.
-    _readings: Mapping[str, np.ndarray]  # Whatever else was measured, [T, ...].
-
-    def __repr__(self) -> str:
-        return f"Trace({self.text!r}, allocations {list(self.allocations.shape)})"
 
 
 def make_trace(
@@ -95,7 +80,7 @@ def make_trace(
     )
 
 
-def prepare_evidence(family: Family, evidence: Image.Image | str) -> Evidence:
+def prepare_image(family: Family, evidence: Image.Image | str) -> PreparedImage:
     """Preprocesses an image, or a passage for a text model. Refuses the wrong one of the two."""
     if family.reads_text and not isinstance(evidence, str):
         raise RoleBreakError(
@@ -106,20 +91,22 @@ def prepare_evidence(family: Family, evidence: Image.Image | str) -> Evidence:
     return family.prepare(evidence)
 
 
-def ask(family: Family, evidence: Evidence, question: str) -> Turn:
-    """Tokenises a question about `evidence`, as a turn that has no response yet."""
-    return _checked(
-        family, Turn(question=question, prompt=family.encode_prompt(question, evidence))
-    )
+def ask(family: Family, conversation: Conversation) -> Turn:
+    """Tokenises a conversation, as a turn that has no response yet."""
+    return _checked(family, Turn(conversation=conversation, prompt=tokenize(family, conversation)))
 
 
-def answer(family: Family, turn: Turn, response: str | Sequence[int]) -> Turn:
+def encoder_inputs(family: Family, turns: Sequence[Turn]) -> dict[str, np.ndarray]:
+    """What the image encoder reads for turns that are about the same image."""
+    image, _ = turns[0].conversation.single_turn()
+    return family.encoder_inputs(image, list(dict.fromkeys(turn.question for turn in turns)))
+
+
+def with_response(family: Family, turn: Turn, response: str | Sequence[int]) -> Turn:
     """Returns the turn with a response added, which is given as text or as token ids."""
     if isinstance(response, str):
-        text, (ids, offsets) = (
-            response,
-            family.prompt_format.encode_response(turn.question, response),
-        )
+        text = response
+        ids, offsets = family.prompt_format.encode_response(turn.question, response)
     else:
         ids, size = [int(token) for token in response], family.decoder_config.vocabulary
         if not all(0 <= token < size for token in ids):

@@ -9,7 +9,8 @@ import numpy as np
 from flax import nnx
 
 from rolebreak_jax.engine import batching, programs
-from rolebreak_jax.engine.decoding import Request
+from rolebreak_jax.engine.turns import Turn, encoder_inputs
+from rolebreak_jax.models.conversation import Conversation
 from rolebreak_jax.models.families.family import Network
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.push import Push
@@ -42,20 +43,22 @@ class _Encoded(nnx.Module):
         return encoded
 
 
-def encode_once(model: Model, requests: Sequence[Request]) -> list[Request]:
-    """Runs the image encoder, and returns requests for the model that `without_encoder` gives."""
+def encode_once(model: Model, asked: Sequence[Turn]) -> list[Turn]:
+    """Runs the image encoder, and returns the turns for the model that `without_encoder` gives."""
     if model.network.encoder is None:
-        return list(requests)
+        return list(asked)
     encoded, width = [], len(model.devices)
-    for start in range(0, len(requests), width):
-        chosen = requests[start : start + width]
-        inputs = [model.family.encoder_inputs(image, [turn.question]) for image, turn in chosen]
+    for start in range(0, len(asked), width):
+        chosen = asked[start : start + width]
+        inputs = [encoder_inputs(model.family, [turn]) for turn in chosen]
         batch = batching.stack(model, batching.fill(inputs, width))
         outputs = np.asarray(model.devices.run(programs.encode, model.network, None, batch))
-        encoded += [
-            (dataclasses.replace(image, inputs={"encoded": output[0]}), turn)
-            for (image, turn), output in zip(chosen, outputs, strict=False)
-        ]
+        for turn, output in zip(chosen, outputs, strict=False):
+            image, question = turn.conversation.single_turn()
+            image = dataclasses.replace(image, inputs={"encoded": output[0]})
+            encoded.append(
+                dataclasses.replace(turn, conversation=Conversation.about(image, question))
+            )
     return encoded
 
 

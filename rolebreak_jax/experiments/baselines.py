@@ -10,12 +10,11 @@ import numpy as np
 
 from rolebreak_jax.experiments.learners import Detector, Linear, categorical, untrained
 from rolebreak_jax.experiments.method import Method
-from rolebreak_jax.experiments.networks import Mlp, VibProbe
-from rolebreak_jax.experiments.neural import Neural
-from rolebreak_jax.experiments.plus import TunedDetector, plus_inputs
-from rolebreak_jax.extraction.features import Features
+from rolebreak_jax.experiments.neural import Mlp, Neural, VibProbe
+from rolebreak_jax.experiments.tuning import TunedDetector, plus_inputs
 from rolebreak_jax.method.role import EPS
 from rolebreak_jax.method.sources import IMAGE, SELF
+from rolebreak_jax.store.features import Features
 
 # The object prior counts all mentions after this one as one group, since they are rare.
 _LAST_ORDER = 15
@@ -82,7 +81,7 @@ def object_prior_inputs(f: Features) -> np.ndarray:
     """Four categorical columns that describe a row without the model or the image: [N, 4]."""
     # Of a question's two forced answers one is wrong, whatever its object. Only the object and
     # the answer together can predict the label.
-    context = (f.answers if f.manifest.unit == "answer" else f.repeats > 0).astype(str)
+    context = (f.answers if f.manifest.scored_unit.is_short_answer else f.repeats > 0).astype(str)
     crossed = np.strings.add(np.strings.add(context, " "), f.categories)
     order = np.minimum(f.orders, _LAST_ORDER).astype(str)
     return np.stack([f.categories, context, crossed, order], axis=1)

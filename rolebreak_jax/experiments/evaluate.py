@@ -1,17 +1,18 @@
-"""Measures every method on one workdir: the paper's Table 1, written to results.json."""
+"""Measures every method on one workdir, with flipping and CHAIR, and writes results.json."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from etils import epath
+from sklearn.metrics import accuracy_score, f1_score
 
 from rolebreak_jax import __version__, progress, storage
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.experiments import answers
 from rolebreak_jax.experiments.baselines import all_methods
-from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Method, check_splits, score_splits, without_output
+from rolebreak_jax.experiments.metrics import mean_of, summaries_by
 from rolebreak_jax.experiments.results import (
     FORMAT_VERSION,
     malformed_keys,
@@ -19,17 +20,81 @@ from rolebreak_jax.experiments.results import (
     resume,
     run_title,
 )
-from rolebreak_jax.experiments.splits import SEEDS, check_seeds, holdout_splits
+from rolebreak_jax.experiments.splits import SEEDS, Split, check_seeds, holdout_splits
 from rolebreak_jax.experiments.summary import (
-    control_strata,
     summarise,
     summarise_part,
     summarise_within,
 )
-from rolebreak_jax.extraction.features import Features, Labels, load_features
-from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.method.checks import check_settings
 from rolebreak_jax.method.role import EPS
+from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
+from rolebreak_jax.store.format import Rows
+from rolebreak_jax.store.shards import Store
+
+FLIPPING_METRICS = ("accuracy", "macro_f1")
+
+
+def _answer_metrics(truth: np.ndarray, answers: np.ndarray) -> dict[str, float]:
+    return {
+        "accuracy": float(accuracy_score(truth, answers)),
+        "macro_f1": float(f1_score(truth, answers, average="macro")),
+    }
+
+
+def flipping(
+    rows: Rows, own: np.ndarray, splits: Sequence[Split], logits: Sequence[np.ndarray]
+) -> dict[str, Any]:
+    """Flips each answer that the detector gives more than 0.5, as in the paper's Section 4.5.
+
+    Args:
+      rows: The N forced answers.
+      own: The mask [N] that `own_answers` gives.
+      splits: Only their test rows are measured.
+      logits: For each split, the detector's log-odds on its test rows.
+
+    Returns:
+      Accuracy and macro-F1 before and after: overall, by seed, by subset, and for each split.
+    """
+    records: list[dict[str, Any]] = []
+    for split, values in zip(splits, logits, strict=True):
+        given, flip = split.test[own[split.test]], values[own[split.test]] > 0
+        answers = rows.answers[given]
+        truth = answers ^ rows.labels[given]
+        records.append(
+            {
+                "seed": split.seed,
+                "subset": split.subset,
+                "questions": len(given),
+                "flipped": int(flip.sum()),
+                "before": _answer_metrics(truth, answers),
+                "after": _answer_metrics(truth, answers ^ flip),
+            }
+        )
+
+    def mean(chosen: list[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            stage: {key: mean_of([r[stage] for r in chosen], key) for key in FLIPPING_METRICS}
+            for stage in ("before", "after")
+        }
+
+    return mean(records) | {
+        "per_seed": summaries_by("seed", records, mean),
+        "per_subset": summaries_by("subset", records, mean),
+        "splits": records,
+    }
+
+
+def chair(features: Features) -> dict[str, Any]:
+    """The shares of captions and of mentions that hallucinate. Captions with no mention count."""
+    captions = len(features.responses.keys() | set(features.example_ids.tolist()))
+    return {
+        "chair_s": len(np.unique(features.example_ids[features.labels == 1])) / captions,
+        "chair_i": float(features.labels.mean()),
+        "captions": captions,
+        "mentions": len(features),
+    }
+
 
 _NOT_REACHED = "The evaluation stopped before this method. Run `rolebreak evaluate` again."
 
@@ -62,7 +127,7 @@ def evaluate(
       labels: Files of corrected labels, to use instead of the stored ones.
 
     Returns:
-      What results.json then holds. docs/evaluation.md lists its keys.
+      What results.json then holds. docs/reference/outputs.md lists its keys.
     """
     check_settings(eps, C)
     check_seeds(seeds)
@@ -72,8 +137,8 @@ def evaluate(
     splits = holdout_splits(features, seeds)
     check_splits(features.labels, splits)
     manifest = features.manifest
-    forced = manifest.unit == "answer"
-    own = answers.own_answers(features) if forced and manifest.has_logprobs else None
+    unit = manifest.scored_unit
+    own = unit.calibration_rows(features) if unit.is_short_answer else None
 
     settings = {"seeds": [int(seed) for seed in seeds], "eps": float(eps), "C": float(C)}
     settings["original_recipes"] = bool(original_recipes)
@@ -82,7 +147,7 @@ def evaluate(
     if all(method.name in results["skipped"] for method in chosen):
         reasons = " ".join(f"{name}: {why}" for name, why in results["skipped"].items())
         raise RoleBreakError(f"None of the chosen methods applies to {workdir}. {reasons}")
-    if forced and own is None:
+    if unit.is_short_answer and own is None:
         why = f"The model's own answers are not known. {without_output(manifest)}"
         results["skipped"] |= dict.fromkeys(("own_answers", "flipping"), why)
     path = results_path(workdir)
@@ -99,17 +164,17 @@ def evaluate(
             results["unfinished"][method.name] = str(error)
             continue
         summary = summarise(features, splits, outcomes) | {"control": method.control}
-        if features.manifest.unit == "mention":
+        if unit.names_objects:
             # A repeated mention has the first one's label, and is easy to tell from a first.
             first = features.repeats == 0
             summary["first_mentions"] = summarise_part(features, splits, outcomes, first)
-        for name, strata in control_strata(features, manifest.unit).items():
+        for name, strata in unit.control_strata(features).items():
             summary[name] = summarise_within(features, splits, outcomes, strata)
         if own is not None:
             summary["own_answers"] = summarise_part(features, splits, outcomes, own)
             if method.name == "role_break":
                 logits = [outcome.scores for outcome in outcomes]
-                results["flipping"] = answers.flipping(features, own, splits, logits)
+                results["flipping"] = flipping(features, own, splits, logits)
         finished = results["methods"] | {method.name: summary}
         results["methods"] = {name: finished[name] for name in known if name in finished}
         del results["unfinished"][method.name]
@@ -151,7 +216,7 @@ def _describe(features: Features, settings: dict[str, Any], partial: bool) -> di
         },
         "methods": {},
     }
-    return results | ({"chair": answers.chair(features)} if manifest.unit == "mention" else {})
+    return results | ({"chair": chair(features)} if manifest.scored_unit.names_objects else {})
 
 
 def _finished_work(path: epath.Path, fresh: dict[str, Any]) -> dict[str, Any]:

@@ -14,23 +14,28 @@ import numpy as np
 from scipy.special import softmax
 
 from rolebreak_jax import __version__, progress, storage
-from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.engine import variants
-from rolebreak_jax.engine.decoding import Request, decode
-from rolebreak_jax.engine.tracing import make_request
-from rolebreak_jax.engine.turns import Trace
+from rolebreak_jax.engine.decoding import decode
+from rolebreak_jax.engine.turns import Turn, ask
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
-from rolebreak_jax.experiments.held_out import features_and_probe, held_out_captions
+from rolebreak_jax.experiments.caption_trial import (
+    CaptionTrial,
+    caption_scores,
+    compared,
+    features_and_probe,
+    held_out_captions,
+    paired_change,
+)
 from rolebreak_jax.experiments.results import resume
 from rolebreak_jax.experiments.train import divide
-from rolebreak_jax.extraction.features import Features
-from rolebreak_jax.extraction.rows import Response
-from rolebreak_jax.extraction.units import token_range
 from rolebreak_jax.method import Probe, check_compatible
 from rolebreak_jax.method.role import ilr
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.store.features import Features
+from rolebreak_jax.store.format import Response
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.traces import Trace, token_range
 
 FORMAT_VERSION = 1
 # Naming fewer objects is an easy way to name fewer wrong ones, so a setting may lose only this.
@@ -74,27 +79,23 @@ class _Captioner:
     """Captions one set of images under one push after another."""
 
     model: Model
-    records: Sequence[Response]
-    evidence: Images | Passages
-    lexicon: Lexicon
+    trial: CaptionTrial
     options: dict[str, Any]  # For `decode`.
     captions: dict[str, list[str]]  # By the push's name. `save` is called whenever one is added.
     save: Callable[[], object]
 
     @functools.cached_property
-    def _requests(self) -> list[Request]:
-        asked = [
-            make_request(self.model, self.evidence(r.image_id), r.prompt) for r in self.records
-        ]
+    def _turns(self) -> list[Turn]:
+        asked = [ask(self.model.family, each) for each in self.trial.conversations(self.model)]
         return variants.encode_once(self.model, asked)
 
     def run(self, name: str, shares: np.ndarray, strengths: np.ndarray) -> list[Trace]:
         model, traces = variants.without_encoder(variants.pushed(self.model, shares, strengths)), {}
-        with progress.bar(name, len(self.records), "captions") as advance:
-            for turn, trace in decode(model, self._requests, **self.options):
+        with progress.bar(name, len(self.trial.records), "captions") as advance:
+            for turn, trace in decode(model, self._turns, **self.options):
                 traces[turn] = trace
                 advance(1)
-        ordered = [traces[turn] for _, turn in self._requests]
+        ordered = [traces[turn] for turn in self._turns]
         self.captions[name] = [trace.text for trace in ordered]
         self.save()
         return ordered
@@ -107,22 +108,15 @@ class _Captioner:
             strengths = np.zeros(role.shape[:2])
             strengths.flat[heads] = strength
             self.run(name, shares_of(role), strengths)
-        return np.stack(
-            [
-                tally(text, [m.category for m in self.lexicon.find(text)], record.objects or [])
-                for text, record in zip(self.captions[name], self.records, strict=True)
-            ]
-        )
+        return self.trial.tallies(self.captions[name])
 
     def predicting_role(self, probe: Probe) -> np.ndarray:
         """The mean balances [L, H, 3] at the tokens just before faithful mentions."""
         layers, heads, _ = probe.weights.shape
-        traces, rows = (
-            self.run("greedy", np.ones((layers, heads, 4)), np.zeros((layers, heads))),
-            [],
-        )
-        for record, trace in zip(self.records, traces, strict=True):
-            for mention in self.lexicon.find(trace.text):
+        traces = self.run("greedy", np.ones((layers, heads, 4)), np.zeros((layers, heads)))
+        rows = []
+        for record, trace in zip(self.trial.records, traces, strict=True):
+            for mention in self.trial.lexicon.find(trace.text):
                 first = token_range(trace.offsets, mention.start, mention.end)[0]
                 if first and mention.category in (record.objects or []):
                     rows.append(trace.allocations[first - 1, :layers])
@@ -151,14 +145,16 @@ def intervene(
       allow_partial: Whether to accept a store whose extraction is not finished.
 
     Returns:
-      What intervention.json then holds. docs/intervention.md lists its keys.
+      What intervention.json then holds. docs/reference/outputs.md lists its keys.
     """
     features, probe = features_and_probe(workdir, allow_partial)
     assert probe.info is not None
     seed, manifest = probe.info.training["seed"], features.manifest
     images = _choose_images(features, seed, settings)
-    for record in itertools.chain(*images.values()):
-        evidence(record.image_id)  # Reports a missing image before the slow loading of the model.
+    lexicon = Lexicon(manifest.synonyms)
+    trials = {part: CaptionTrial(records, evidence, lexicon) for part, records in images.items()}
+    for trial in trials.values():
+        trial.check_images()
     model = open_model(probe)
     check_compatible(probe, model.identity, model.prompt_identity)
 
@@ -172,9 +168,7 @@ def intervene(
     tuning, test = (
         _Captioner(
             model=model,
-            records=records,
-            evidence=evidence,
-            lexicon=Lexicon(manifest.synonyms),
+            trial=trial,
             options={
                 "max_new_tokens": manifest.settings["max_new_tokens"],
                 "batch_size": batch_size,
@@ -182,7 +176,7 @@ def intervene(
             captions=results["captions"][part],
             save=lambda: storage.write_json(path, results),
         )
-        for part, records in images.items()
+        for part, trial in trials.items()
     )
     if "role" not in results:
         results["role"] = tuning.predicting_role(probe).tolist()
@@ -211,7 +205,7 @@ def _tune(
     counts = sorted({max(int(fraction * len(ranked)), 1) for fraction in settings.head_fractions})
     for count, strength in itertools.product(counts, sorted(set(settings.strengths))):
         found = captioner.tallies(f"top, {count} at {strength}", role, ranked[:count], strength)
-        points.append({"heads": count, "strength": strength} | _figures(found, greedy))
+        points.append({"heads": count, "strength": strength} | compared(found, greedy))
     return points
 
 
@@ -244,10 +238,6 @@ def _test(
     return {
         "heads": np.column_stack(np.unravel_index(top, role.shape[:2])).tolist(),
         "greedy": caption_scores(greedy),
-        "pushes": {name: _figures(tallies, greedy) for name, tallies in found.items()},
+        "pushes": {name: compared(tallies, greedy) for name, tallies in found.items()},
         "top_against": {n: paired_change(found["top"], found[n]) for n in ("random", "opposite")},
     }
-
-
-def _figures(tallies: np.ndarray, greedy: np.ndarray) -> Section:
-    return caption_scores(tallies) | paired_change(tallies, greedy)

@@ -13,12 +13,12 @@ from rolebreak_jax.experiments import wide_linear
 from rolebreak_jax.experiments.method import Dataset, Learner, Scored
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.experiments.sweeps import in_groups, read_widened, sweep
-from rolebreak_jax.extraction.wide import WideChannel
-from rolebreak_jax.method.buckets import bucket_rows
 from rolebreak_jax.method.logistic import fit_logistic
 from rolebreak_jax.method.probe import STATISTICS, Probe, fit_probe, logits
 from rolebreak_jax.method.role import EPS
 from rolebreak_jax.method.sources import SOURCES
+from rolebreak_jax.padding import bucket_rows
+from rolebreak_jax.store.wide_channels import WideChannel
 
 
 def untrained(data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:

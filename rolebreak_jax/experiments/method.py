@@ -11,14 +11,13 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.extraction.features import Features, WideChannel
-from rolebreak_jax.extraction.manifest import Manifest
 from rolebreak_jax.method.checks import check_both_classes
-
-_UNIT_NAMES = {"answer": "yes/no answers", "mention": "object mentions", "span": "labelled spans"}
+from rolebreak_jax.store.features import Features, WideChannel
+from rolebreak_jax.store.format import Manifest
+from rolebreak_jax.traces import WIDE_CHANNELS
+from rolebreak_jax.units import stored_unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +76,7 @@ class Method:
     inputs: Callable[[Features], np.ndarray | WideChannel]
     learner: Learner
     channels: tuple[str, ...] = ()  # The optional channels that the store must hold.
-    units: tuple[str, ...] = tuple(_UNIT_NAMES)  # The kinds of row that it applies to.
+    units: tuple[str, ...] = ()  # The stored names of the units that it applies to; empty for all.
     control: bool = False  # A control reads nothing from the model.
     reads_output: bool = False  # Whether it needs the last hidden state, or what is made from that.
     # From the model's number of attention layers to how many of the first ones must be measured.
@@ -86,9 +85,9 @@ class Method:
     def obstacle(self, features: Features) -> str | None:
         """Why the method cannot run on this store and what to do about it, or None if it can."""
         manifest = features.manifest
-        if manifest.unit not in self.units:
-            wanted = " and ".join(_UNIT_NAMES[unit] for unit in self.units)
-            return f"It applies to {wanted}, and this benchmark has {_UNIT_NAMES[manifest.unit]}."
+        if self.units and manifest.unit not in self.units:
+            wanted = " and ".join(stored_unit(unit).plural for unit in self.units)
+            return f"It applies to {wanted}, and this benchmark has {manifest.scored_unit.plural}."
         if "image_attention" in self.channels and manifest.model["family"] == "text":
             return "It reads attention over an image, so it needs a vision-language model."
         if self.reads_output and not manifest.has_logprobs:

@@ -12,23 +12,101 @@ from typing import Any
 import numpy as np
 
 from rolebreak_jax import __version__, progress, storage
-from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.formats.evidence import Images, Passages
-from rolebreak_jax.detection.options import PLAUSIBILITY, Options
+from rolebreak_jax.detection.job import Job, Steps
+from rolebreak_jax.detection.repair import Resampler, dropped
+from rolebreak_jax.detection.requests import CANDIDATES, PLAUSIBILITY, Options, Request
+from rolebreak_jax.detection.scheduler import Scheduler
+from rolebreak_jax.detection.scorer import Scorer
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.experiments import caption_scores as scores
-from rolebreak_jax.experiments.held_out import features_and_probe, held_out_captions, was_trained_on
-from rolebreak_jax.experiments.remedies import REMEDIES, SIGNALS, Outcome, try_remedies
+from rolebreak_jax.experiments.caption_trial import (
+    CaptionTrial,
+    caption_scores,
+    compared,
+    features_and_probe,
+    gap_at_equal_recall,
+    held_out_captions,
+    paired_change,
+    was_trained_on,
+)
 from rolebreak_jax.experiments.splits import SEEDS
 from rolebreak_jax.experiments.train import divide, scored_rows
-from rolebreak_jax.extraction.features import Features
-from rolebreak_jax.extraction.rows import Response
 from rolebreak_jax.method import Probe
 from rolebreak_jax.method.calibration import check_rate, false_alarm_cut
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.store.features import Features
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.traces import Trace
+from rolebreak_jax.units import MENTION
+
+
+class LogprobScorer(Scorer):
+    """The control's signal: one minus the probability that the model gave the whole mention."""
+
+    def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
+        doubt = -float(np.expm1(trace.logprobs[tokens].sum(dtype=float)))
+        return doubt, doubt
+
 
 FORMAT_VERSION = 1
-_IMAGES_PER_DEVICE = 256  # Held in memory at once.
+SIGNALS = {"probe": Scorer, "logprob": LogprobScorer}
+REMEDIES = ("resample", "drop", "rollback")
+Rule = tuple[str, float]  # A signal, and the threshold above which it flags.
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """One image's caption of M mentions, and what each remedy made of it."""
+
+    text: str
+    categories: np.ndarray  # [M]
+    scores: dict[str, np.ndarray]  # [M], under the name of each signal.
+    remedied: dict[tuple[str, str, float], str]  # The text, by remedy, signal and threshold.
+
+
+def try_remedies(
+    model: Model,
+    probe: Probe,
+    trial: CaptionTrial,
+    rules: Sequence[Rule],
+    options: Options,
+    batch_size: int | None,
+) -> list[Outcome]:
+    """Captions each image, and tries every remedy while its prompt is still in the cache."""
+    # CHAIR counts every mention in the caption as it was written, denials too.
+    scorers = {
+        (signal, level): SIGNALS[signal].for_model(model, probe, threshold=level, verbatim=True)
+        for signal, level in rules
+    }
+
+    def steps(job: Job) -> Steps[Outcome]:
+        generation = job.generate(CANDIDATES)
+        while not generation.done:
+            yield []
+        resampler, scores = Resampler(job, generation), {}
+        remedied: dict[tuple[str, str, float], str] = {}
+        for (signal, threshold), scorer in scorers.items():
+            (before,) = yield from job.score([generation], scorer)
+            scores[signal] = np.array([span.probability for span in before.spans])
+            rolled_back = yield from job.follow(generation, scorer)
+            rewritten = yield from resampler.repair(scorer, before)
+            texts = rewritten.text, dropped(before).text, rolled_back.text
+            remedied |= {(r, signal, threshold): t for r, t in zip(REMEDIES, texts, strict=True)}
+        categories = np.array([span.category for span in before.spans], str)
+        return Outcome(before.text, categories, scores, remedied)
+
+    scheduler, waiting = Scheduler(model, batch_size), trial.conversations(model)
+    places: dict[Job, int] = {}
+    outcomes: dict[int, Outcome] = {}
+    with progress.bar("Trying the remedies", len(trial.records), "images") as advance:
+        while len(outcomes) < len(trial.records):
+            while scheduler.wants_more and (asked := next(waiting, None)):
+                request = Request(conversation=asked, scorer=scorers[rules[0]], options=options)
+                places[scheduler.submit(request, steps)] = len(places) + len(outcomes)
+            for job in scheduler.step():
+                outcomes[places.pop(job)] = job.result()
+                advance(1)
+    return [outcomes[place] for place in range(len(outcomes))]
 
 
 def guide(
@@ -56,7 +134,7 @@ def guide(
     if limit is not None and limit < 1:
         raise RoleBreakError(f"limit must be at least 1, not {limit}.")
     features, probe = features_and_probe(workdir, allow_partial, probe)
-    if not probe.info or probe.info.unit != "mention":
+    if not probe.info or probe.info.unit != MENTION.stored_name:
         raise RoleBreakError("guide needs a probe that was trained on --benchmark=coco.")
     stored, is_own = features.manifest.settings, was_trained_on(probe, features)
     seed = probe.info.training["seed"] if is_own else SEEDS[0]
@@ -70,20 +148,13 @@ def guide(
     settings: dict[str, Any] = {"retries": retries, "plausibility": plausibility}
     settings["max_new_tokens"] = stored["max_new_tokens"]
     options = Options(**settings, **stored.get("sampling", {}))
-    for record in records:
-        evidence(record.image_id)  # Reports a missing image before the slow loading of the model.
+    trial = CaptionTrial(records, evidence, Lexicon(probe.info.synonyms))
+    trial.check_images()
 
-    model, outcomes = open_model(probe), []
+    model = open_model(probe)
     rules = [(signal, threshold) for signal in SIGNALS for threshold in thresholds[signal]]
     rules.append(("probe", probe.threshold))
-    size = _IMAGES_PER_DEVICE * len(model.devices)
-    with progress.bar("Trying the remedies", len(records), "images") as advance:
-        for start in range(0, len(records), size):
-            chunk = records[start : start + size]
-            arguments = model, probe, evidence, chunk, rules, options, batch_size
-            outcomes += try_remedies(*arguments, advance)
-
-    trial = _Trial(records, outcomes, Lexicon(probe.info.synonyms))
+    counter = _Figures(trial, try_remedies(model, probe, trial, rules, options, batch_size))
     settings |= {name: stored[name] for name in ("sampling", "model_labelled") if name in stored}
     results = {
         "format_version": FORMAT_VERSION,
@@ -92,32 +163,31 @@ def guide(
         "method": probe.info.training["method"],
         "settings": settings | {"seed": seed, "dtype": model.dtype},
         "images": len(records),
-        **trial.figures(rates, thresholds, probe.threshold),
+        **counter.figures(rates, thresholds, probe.threshold),
     }
     storage.write_json(storage.as_path(workdir) / "guided.json", results)
     return results
 
 
 @dataclasses.dataclass(frozen=True)
-class _Trial:
+class _Figures:
     """What was written for each image, from which all the figures are counted."""
 
-    records: Sequence[Response]
+    trial: CaptionTrial
     outcomes: Sequence[Outcome]
-    lexicon: Lexicon
 
     def figures(
         self, rates: Sequence[float], thresholds: Mapping[str, Sequence[float]], own: float
     ) -> dict[str, Any]:
         """The part of guided.json that holds figures. `own` is the probe's own threshold."""
         texts = [outcome.text for outcome in self.outcomes]
-        greedy = self._tallies(texts)
-        captions = {r.image_id: text for r, text in zip(self.records, texts, strict=True)}
-        endings = [self._tallies(self._ended(count)) for count in self._mention_limits()]
+        greedy = self.trial.tallies(texts)
+        captions = {r.image_id: text for r, text in zip(self.trial.records, texts, strict=True)}
+        endings = [self.trial.tallies(self._ended(count)) for count in self._mention_limits()]
         figures: dict[str, Any] = {
-            "greedy": scores.caption_scores(greedy) | {"captions": captions},
+            "greedy": caption_scores(greedy) | {"captions": captions},
             "early_ending": [
-                {"mentions": count} | _compared(tallies, greedy)
+                {"mentions": count} | compared(tallies, greedy)
                 for count, tallies in zip(self._mention_limits(), endings, strict=True)
             ],
             "own_threshold": {},
@@ -133,7 +203,7 @@ class _Trial:
                     point = self._point(remedy, signal, level, greedy, rivals)
                     if signal == "probe":
                         ours = self._after(remedy, signal, level)
-                        point["against_logprob"] = scores.paired_change(ours, rival)
+                        point["against_logprob"] = paired_change(ours, rival)
                     figures[remedy][signal].append({"false_alarm_rate": rate} | point)
         return figures
 
@@ -146,28 +216,31 @@ class _Trial:
         controls: Mapping[str, Sequence[np.ndarray]],
     ) -> dict[str, Any]:
         """One remedy's figures at one threshold. A control is the tallies along its curve."""
-        tallies, alarms, struck_out, changed = self._after(remedy, signal, threshold), [], [], {}
-        for record, outcome in zip(self.records, self.outcomes, strict=True):
+        tallies, alarms, unflagged, changed = self._after(remedy, signal, threshold), [], [], {}
+        for record, outcome in zip(self.trial.records, self.outcomes, strict=True):
             flags = outcome.scores[signal] > threshold
             alarms += flags[np.isin(outcome.categories, record.objects or [])].tolist()
-            struck_out.append(_tally(record, outcome.text, outcome.categories[~flags].tolist()))
+            unflagged.append(outcome.categories[~flags].tolist())
             if (text := outcome.remedied[remedy, signal, threshold]) != outcome.text:
                 changed[record.image_id] = text
         point = {
             "threshold": threshold,
             "measured_false_alarm_rate": float(np.mean(alarms)) if alarms else None,
-            **_compared(tallies, greedy),
+            **compared(tallies, greedy),
             "captions": changed,
         }
         if controls:
-            gaps = {name: scores.gap_at_equal_recall(tallies, c) for name, c in controls.items()}
+            gaps = {name: gap_at_equal_recall(tallies, c) for name, c in controls.items()}
             point["at_equal_recall"] = gaps
         if remedy == "rollback":
-            point["struck_out"] = _compared(np.stack(struck_out), greedy)
+            texts = [outcome.text for outcome in self.outcomes]
+            point["struck_out"] = compared(self.trial.tallies(texts, unflagged), greedy)
         return point
 
     def _after(self, remedy: str, signal: str, threshold: float) -> np.ndarray:
-        return self._tallies([each.remedied[remedy, signal, threshold] for each in self.outcomes])
+        return self.trial.tallies(
+            [each.remedied[remedy, signal, threshold] for each in self.outcomes]
+        )
 
     def _mention_limits(self) -> range:
         return range(max(len(outcome.categories) for outcome in self.outcomes) - 1, 0, -1)
@@ -175,29 +248,11 @@ class _Trial:
     def _ended(self, count: int) -> list[str]:
         """The captions, each cut after `count` mentions. That did better than a limit on words."""
         return [
-            each.text[: self.lexicon.find(each.text)[count - 1].end]
+            each.text[: self.trial.lexicon.find(each.text)[count - 1].end]
             if len(each.categories) > count
             else each.text
             for each in self.outcomes
         ]
-
-    def _tallies(self, texts: Sequence[str]) -> np.ndarray:
-        """Each caption's tally, [images, 5, 2]."""
-        return np.stack(
-            [
-                _tally(record, text, [mention.category for mention in self.lexicon.find(text)])
-                for record, text in zip(self.records, texts, strict=True)
-            ]
-        )
-
-
-def _tally(record: Response, text: str, categories: Sequence[str]) -> np.ndarray:
-    known = [category for category in categories if category not in getattr(record, "unsure", ())]
-    return scores.tally(text, known, record.objects or [])
-
-
-def _compared(tallies: np.ndarray, greedy: np.ndarray) -> dict[str, Any]:
-    return scores.caption_scores(tallies) | scores.paired_change(tallies, greedy)
 
 
 def _thresholds(

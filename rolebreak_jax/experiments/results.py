@@ -16,7 +16,7 @@ from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.errors import RoleBreakError, reason
 
 if TYPE_CHECKING:
-    from rolebreak_jax.extraction.features import Features
+    from rolebreak_jax.store.features import Features
 
 FORMAT_VERSION = 1
 _SECTIONS = {"version": str, "benchmark": str, "unit": str} | dict.fromkeys(
@@ -24,7 +24,6 @@ _SECTIONS = {"version": str, "benchmark": str, "unit": str} | dict.fromkeys(
 )
 # A benchmark's name only says how its files are laid out. The images may be anyone's.
 _FORMATS = {"pope": "POPE", "amber": "AMBER", "mhaldetect": "M-HalDetect", "coco": "COCO"}
-_ROW_NAMES = {"answer": "yes/no questions", "mention": "captions", "span": "labelled responses"}
 
 
 def run_title(features: "Features") -> str:
@@ -41,7 +40,7 @@ def run_title(features: "Features") -> str:
         + (f", first {model['first_layers']} layers," if "first_layers" in model else "")
         + (" on model-labelled " if labeller else " on ")
         + (f"{layout}-style " if layout else "")
-        + f"{_ROW_NAMES[manifest.unit]} for {len(images):,} images such as {min(images)}"
+        + f"{manifest.scored_unit.examples} for {len(images):,} images such as {min(images)}"
         + (f", with the labels of {', '.join(labels['files'])}" if labels else "")
         + (f", labelled by {labeller}" if labeller else "")
     )

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.model_selection import KFold, train_test_split
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.store.format import Rows
 
 SEEDS = (42, 43, 44)
 CROSS_VALIDATION_SEEDS = (42, 43, 44, 45, 46)

@@ -15,9 +15,7 @@ from rolebreak_jax.experiments.metrics import (
     summaries_by,
 )
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.extraction.rows import Rows
-
-_POSITION_BINS = 10  # Of about equal size.
+from rolebreak_jax.store.format import Rows
 
 
 def _mean(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -60,18 +58,6 @@ def summarise_part(
     return summary | {"per_seed": summaries_by("seed", records, _mean)}
 
 
-def control_strata(rows: Rows, unit: str) -> dict[str, np.ndarray]:
-    """Each row's stratum [N], for each control that applies to this kind of unit."""
-    strata = {}
-    if unit != "answer":
-        edges = np.quantile(rows.positions, np.arange(1, _POSITION_BINS) / _POSITION_BINS)
-        strata["within_position"] = np.digitize(rows.positions, edges)
-    if unit != "span" and (rows.categories != "").all():
-        # An object is a prior for a forced answer only together with that answer.
-        strata["within_category"] = np.strings.add(rows.categories, rows.answers.astype(str))
-    return strata
-
-
 def summarise_within(
     rows: Rows, splits: Sequence[Split], outcomes: Sequence[Scored], strata: np.ndarray
 ) -> dict[str, Any]:
@@ -95,7 +81,7 @@ def summarise(
       intervals: Whether to add bootstrap intervals, which take most of the time.
 
     Returns:
-      A method's entry in results.json. docs/evaluation.md lists its keys.
+      A method's entry in results.json. docs/reference/outputs.md lists its keys.
     """
     records = _records(rows, splits, outcomes, np.ones(len(rows), bool))
     summary = _over_seeds(records)

@@ -1,4 +1,4 @@
-"""Runs many fits at once: `vmap` over the splits of a subset, inside `pmap` over the devices.
+"""Arranges many fits as batches for `parallel.map_fits`, which runs them at once.
 
 A subset's splits, whether seeds or folds, differ only in which rows they train on. They become row
 masks over one shared matrix. Each device takes one batch of masks with its matrix, so different
@@ -7,7 +7,6 @@ devices can work on different subsets. Only this host's devices are used.
 Axes: B batches, F fits in a batch, N rows.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,8 @@ import numpy as np
 
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.method.buckets import bucket_rows
+from rolebreak_jax.padding import bucket_rows
+from rolebreak_jax.parallel import map_fits
 
 # On a CPU, XLA multiplies a matrix by one vector on one core, but by two vectors on all the cores
 # and with little more work. A lone fit is therefore run beside a copy of itself.
@@ -57,18 +57,11 @@ def sweep(
         rows = np.unique(np.concatenate([split.train for split, _ in fits]))
         batches += [_Batch(rows, part) for part in in_groups(fits, size)]
     for together in in_groups(batches, len(devices)):
-        program = _program(fit, tuple(devices[: len(together)]), **options)
+        program = map_fits(fit, len(together), **options)
         results = jax.device_get(program(*_arrays(data, together)))
         for index, batch in enumerate(together):
             for slot in range(len(batch.fits)):
                 yield jax.tree.map(lambda leaf: leaf[index, slot], results)  # noqa: B023
-
-
-@functools.lru_cache(maxsize=64)
-def _program(fit: Fit, devices: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
-    over_masks = jax.vmap(functools.partial(fit, **options), in_axes=(None, None, 0, 0))
-    # Without these two arguments, a job of many hosts would expect all of them to take part.
-    return jax.pmap(over_masks, devices=devices, axis_size=len(devices))
 
 
 def _arrays(data: Dataset, batches: Sequence[_Batch]) -> tuple[np.ndarray, ...]:

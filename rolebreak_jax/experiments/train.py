@@ -1,4 +1,4 @@
-"""The probe that a workdir publishes, for `detect`."""
+"""Fits, calibrates and saves the probe of a workdir, which `detect` then uses."""
 
 import collections
 import contextlib
@@ -8,29 +8,31 @@ from typing import Any
 import numpy as np
 
 from rolebreak_jax import __version__, storage
-from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.example import model_labelled_note
-from rolebreak_jax.detection.rewording import habitual_styles
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, model_labelled_note
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import tuning
-from rolebreak_jax.experiments.answers import own_answers
-from rolebreak_jax.experiments.digest import features_digest
 from rolebreak_jax.experiments.method import Dataset, without_output
 from rolebreak_jax.experiments.metrics import ranking_metrics
-from rolebreak_jax.experiments.plus import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
-from rolebreak_jax.extraction.features import Features, Labels, load_features
-from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.experiments.tuning import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.method import Probe, ProbeInfo, fit_probe, load_probe, save_probe
 from rolebreak_jax.method.calibration import check_rate
 from rolebreak_jax.method.checks import check_both_classes, check_settings
-from rolebreak_jax.method.familiarity import UNFAMILIAR_RATE, fit_familiar, is_unfamiliar
+from rolebreak_jax.method.out_of_distribution import (
+    UNFAMILIAR_RATE,
+    fit_distribution,
+    is_unfamiliar,
+)
 from rolebreak_jax.method.probe import logits
+from rolebreak_jax.method.record import read_record, text_rules_of
 from rolebreak_jax.method.role import EPS, ilr, role_break
+from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
+from rolebreak_jax.store.format import Rows
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.responses import habitual_styles
 
 FALSE_ALARM_RATE = 0.05
-MOST_MENTIONS = 10  # Of one object in one response. Any further ones are taken for a loop.
 # Of the training images. That makes as many as there are test images.
 _CALIBRATION_FRACTION = 0.25
 # Two passes over the same tokens agree in every share to within this.
@@ -59,13 +61,8 @@ def distinct_rows(rows: Rows) -> np.ndarray:
 
 
 def tuning_rows(features: Features) -> np.ndarray:
-    """A mask [N] of the rows that a tuned probe learns from: the distinct ones, without loops.
-
-    A model that falls into a loop names one object a hundred times. A few such captions would
-    otherwise decide both the weights and the threshold.
-    """
-    is_loop = (features.repeats >= MOST_MENTIONS) & (features.manifest.unit == "mention")
-    return distinct_rows(features) & ~is_loop
+    """A mask [N] of the rows that a tuned probe learns from: the distinct ones, without loops."""
+    return distinct_rows(features) & ~features.manifest.scored_unit.looping_rows(features)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,7 +132,7 @@ def train(
             earlier.info
             and earlier.eps == eps
             and training.items() <= earlier.info.training.items()
-            and tune == ("tune" in earlier.info.training)
+            and tune == read_record(earlier.info).is_tuned
         ):
             return earlier
 
@@ -151,15 +148,17 @@ def train(
         tried = tuning.candidates(sorted({plus, reads_output}))
         fitted = _tuned(features, tuning_rows(features), tried, seed, eps, false_alarm_rate)
     else:
-        fitted = _held_out(features, plus, C, seed, eps, false_alarm_rate)
+        fitted = _held_out(features, plus, None if plus else C, seed, eps, false_alarm_rate)
 
     responses = [response.text for response in features.responses.values()]
+    labeller = manifest.settings.get(MODEL_LABELLED)
     training |= fitted.training | {
+        "text_rules": text_rules_of(manifest.benchmark, manifest.settings),
         "method": _method_name(fitted.probe.plus is not None),
         "habitual_styles": habitual_styles(responses, Lexicon(manifest.synonyms)),
         "benchmark": manifest.benchmark,
         "extraction": manifest.settings,
-        "notes": [*fitted.notes, *filter(None, [model_labelled_note(manifest.settings)])],
+        "notes": [*fitted.notes, *filter(None, [model_labelled_note(labeller)])],
     }
     info = ProbeInfo(
         model=manifest.model,
@@ -183,10 +182,11 @@ def without_test_images(probe: Probe, features: Features) -> Probe:
     and terms. Any other probe is returned as it is.
     """
     assert probe.info is not None
-    if "tuning" not in (training := probe.info.training):
+    if not read_record(probe.info).is_tuned:
         return probe
+    training = probe.info.training
     seed, rate = training["seed"], training["false_alarm_rate"]
-    fitted = _held_out(features, bool(probe.plus), training["C"], seed, probe.eps, rate, False)
+    fitted = _held_out(features, bool(probe.plus), training["C"], seed, probe.eps, rate)
     return dataclasses.replace(fitted.probe, info=probe.info)
 
 
@@ -211,11 +211,11 @@ def _fit(features: Features, rows: np.ndarray, plus: bool, C: float, eps: float)
 
 
 def _held_out(
-    features: Features, plus: bool, C: float, seed: int, eps: float, rate: float, new_c: bool = True
+    features: Features, plus: bool, C: float | None, seed: int, eps: float, rate: float
 ) -> _Fitted:
-    """Fits on 60% of the images, calibrates on 20% and measures on the rest."""
+    """Fits on 60% of the images, calibrates on 20% and measures on the rest. None chooses C."""
     parts = divide(features, seed)
-    if plus and new_c:
+    if C is None:
         data = Dataset(plus_inputs(features), features.labels, features.image_ids, features.ids)
         C = choose_c(data, np.flatnonzero(parts.fit), seed, eps)
     probe = _fit(features, parts.fit, plus, C, eps)
@@ -239,10 +239,8 @@ def _tuned(
     trials = tuning.cross_validate(features, folds, judged, tried, eps)
     best = max(trials, key=lambda trial: trial.auroc)
     probe = _fit(features, used, best.candidate.plus, best.candidate.C, eps)
-    parts, scored = (
-        Parts(used, used, used),
-        Sample(best.logits, features.labels, features.image_ids),
-    )
+    parts = Parts(used, used, used)
+    scored = Sample(best.logits, features.labels, features.image_ids)
     probe, metrics, notes = _calibrated(probe, features, scored, parts, rate)
     first = np.isin(np.arange(len(features)), folds[0].test)
     probe, _ = _with_familiar(probe, features, Parts(used & ~first, first, first), notes)
@@ -261,10 +259,9 @@ def _sizes(rows: Rows, parts: Parts) -> dict[str, int]:
 
 
 def met_by_users(features: Features) -> np.ndarray:
-    """A mask [N] without the forced answers that the model would not give, where that is known."""
-    if features.manifest.unit == "answer" and features.manifest.has_logprobs:
-        return own_answers(features)
-    return np.ones(len(features), bool)
+    """A mask [N] of the rows that are like those a user meets, or all if that is not known."""
+    rows = features.manifest.scored_unit.calibration_rows(features)
+    return np.ones(len(features), bool) if rows is None else rows
 
 
 def scored_rows(probe: Probe, rows: Rows) -> Sample:
@@ -287,7 +284,7 @@ def _with_familiar(
         )
         return probe, None
     residuals = np.asarray(role_break(ilr(rows.allocations, probe.eps), probe.role))
-    familiar = fit_familiar(residuals[parts.fit], residuals[parts.calibration])
+    familiar = fit_distribution(residuals[parts.fit], residuals[parts.calibration])
     share = float(np.mean(np.asarray(is_unfamiliar(familiar, residuals[parts.test]))))
     return dataclasses.replace(probe, familiar=familiar), share
 
@@ -296,26 +293,21 @@ def _calibrated(
     probe: Probe, features: Features, scored: Sample, parts: Parts, rate: float
 ) -> tuple[Probe, dict[str, Any], list[str]]:
     """The probe with its calibration, its figures on the test images, and notes for the user."""
-    unit = features.manifest.unit
-    if unit == "answer" and not features.manifest.has_logprobs:
+    unit = features.manifest.scored_unit
+    if (own := unit.calibration_rows(features)) is None:
         note = "The probe is not calibrated, because the model's own answers are not known."
         ranking = ranking_metrics(features.labels[parts.test], scored.logits[parts.test])
         return probe, ranking, [f"{note} {without_output(features.manifest)}"]
-    # Forced pairs are half wrong by construction. A user meets only the model's own answer.
-    own = met_by_users(features)
     known, new, test = scored[parts.calibration & own], scored[parts.test & own], scored[parts.test]
     calibration, notes = calibrate(known, rate)
     metrics: dict[str, Any] = {**ranking_metrics(test.labels, test.logits)}
-    if unit == "answer":
+    if unit.is_short_answer:
         metrics["own_answers_auroc"] = ranking_metrics(new.labels, new.logits)["auroc"]
     if calibration and len(new.labels):
         is_test = not (parts.calibration & parts.test).any()
         metrics["calibration"] = measure(calibration, known if is_test else None, new, rate)
     if metrics["auroc"] is None:
         notes.append("The held-out images hold only one class, so there is no AUROC.")
-    if calibration and unit == "span":
-        notes.append(
-            "The calibration is for the benchmark's given responses. The model's own may be wrong "
-            "more or less often."
-        )
+    if calibration and unit.calibration_caveat:
+        notes.append(unit.calibration_caveat)
     return dataclasses.replace(probe, calibration=calibration), metrics, notes

@@ -1,8 +1,8 @@
-"""Chooses a probe's penalty and terms by cross-validation, and scores every row out of fold."""
+"""Chooses a probe's penalty and terms by cross-validation, for `--tune` and `role_break_plus`."""
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
@@ -11,13 +11,72 @@ from sklearn.model_selection import GroupKFold
 from rolebreak_jax import progress
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.learners import Detector
-from rolebreak_jax.experiments.method import Dataset
-from rolebreak_jax.experiments.plus import plus_inputs
+from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.method.role import EPS
+from rolebreak_jax.store.format import Rows
 
-FOLDS = 5
-C_GRID = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 1.0)
+# For `train --tune`.
+FOLDS, C_GRID = 5, (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 1.0)
+# For `role_break_plus`, whose search is smaller because it is repeated in every split.
+PLUS_FOLDS, PLUS_C_GRID = 3, (0.001, 0.01, 0.1, 1.0)
+
+
+def token_statistics(rows: Rows) -> np.ndarray:
+    """[N, 3]: the scored token's log-probability, predictive entropy and position."""
+    return np.stack([rows.logprobs, rows.entropies, rows.positions], axis=1, dtype=np.float32)
+
+
+def plus_inputs(rows: Rows) -> np.ndarray:
+    """[N, 3 + 4LH]: each row's token statistics, followed by its allocations."""
+    return np.concatenate([token_statistics(rows), rows.allocations.reshape(len(rows), -1)], axis=1)
+
+
+def _folds(image_ids: np.ndarray, rows: np.ndarray, count: int, seed: int) -> list[Split]:
+    """Divides the rows at these indices into folds that share no image. Too few give none."""
+    if len(np.unique(image_ids[rows])) < count:
+        return []
+    folds = GroupKFold(count, shuffle=True, random_state=seed).split(rows, groups=image_ids[rows])
+    return [Split(seed=seed, subset="", train=rows[a], test=rows[b]) for a, b in folds]
+
+
+def _out_of_fold(
+    data: Dataset, folds: Sequence[Split], grid: Sequence[float], eps: float, plus: bool
+) -> Iterator[np.ndarray]:
+    """For each C, every row's logit [N] from the fold that tests it. It is NaN if none does."""
+    detector = Detector(eps, np.repeat(grid, len(folds)).tolist(), plus)
+    outcomes = detector(data, list(folds) * len(grid))
+    for _ in grid:
+        logits = np.full(len(data.labels), np.nan)
+        for fold in folds:
+            logits[fold.test] = next(outcomes).scores
+        yield logits
+
+
+def choose_c(data: Dataset, rows: np.ndarray, seed: int, eps: float = EPS) -> float:
+    """The C with the best mean AUROC over folds of these rows of `plus_inputs`.
+
+    A tie goes to the larger C. Rows too few to cross-validate get the largest, the paper's C = 1.
+    """
+    folds, labels = _folds(data.image_ids, rows, PLUS_FOLDS, seed), data.labels
+    if not (folds := [f for f in folds if np.ptp(labels[f.train]) and np.ptp(labels[f.test])]):
+        return PLUS_C_GRID[-1]
+    aurocs = [
+        np.mean([roc_auc_score(labels[fold.test], logits[fold.test]) for fold in folds])
+        for logits in _out_of_fold(data, folds, PLUS_C_GRID, eps, plus=True)
+    ]
+    return max(zip(aurocs, PLUS_C_GRID, strict=True))[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class TunedDetector:
+    """The learner for `plus_inputs`. Each split chooses its own C from its training rows alone."""
+
+    eps: float = EPS
+
+    def __call__(self, data: Dataset, splits: Sequence[Split]) -> Iterator[Scored]:
+        chosen = [choose_c(data, split.train, split.seed, self.eps) for split in splits]
+        return Detector(self.eps, chosen, plus=True)(data, splits)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,13 +102,7 @@ def candidates(plus: Sequence[bool]) -> list[Candidate]:
 
 def folds_by_image(rows: Rows, used: np.ndarray, seed: int) -> list[Split]:
     """Divides the rows in the mask `used` [N] into folds that share no image."""
-    indices = np.flatnonzero(used)
-    images, folds = rows.image_ids[indices], []
-    if len(np.unique(images)) >= FOLDS:
-        division = GroupKFold(FOLDS, shuffle=True, random_state=seed).split(indices, groups=images)
-        folds = [
-            Split(seed=seed, subset="", train=indices[a], test=indices[b]) for a, b in division
-        ]
+    folds = _folds(rows.image_ids, np.flatnonzero(used), FOLDS, seed)
     if not folds or not all(np.ptp(rows.labels[fold.train]) for fold in folds):
         raise RoleBreakError(
             f"--tune needs at least {FOLDS} images, with faithful and hallucinated outputs in "
@@ -80,13 +133,10 @@ def cross_validate(
             data = Dataset(inputs, rows.labels, rows.image_ids, rows.ids)
             # The loss is a sum, so a fold needs a larger C for the same penalty on each row. Its
             # logits then have the scale of the final probe's, whose threshold they set.
-            strengths = np.repeat([c.C * FOLDS / (FOLDS - 1) for c in alike], len(folds)).tolist()
-            outcomes = Detector(eps, strengths, plus)(data, list(folds) * len(alike))
-            for candidate in alike:
-                logits = np.full(len(rows), np.nan)
-                for fold in folds:
-                    logits[fold.test] = next(outcomes).scores
-                    advance(1)
+            grid = [candidate.C * FOLDS / (FOLDS - 1) for candidate in alike]
+            scored = _out_of_fold(data, folds, grid, eps, plus)
+            for candidate, logits in zip(alike, scored, strict=True):
+                advance(len(folds))
                 auroc = float(roc_auc_score(rows.labels[judged], logits[judged]))
                 trials.append(Trial(candidate=candidate, auroc=auroc, logits=logits))
     return trials

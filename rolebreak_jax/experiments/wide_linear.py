@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.extraction.wide import WideChannel
 from rolebreak_jax.method.role import RELATIVE_NOISE
+from rolebreak_jax.store.wide_channels import WideChannel
 
 _PIECE_VALUES = 1 << 23  # 64 MB in float64.
 _SMALL_VALUES = 1 << 25  # Up to this many, rows are simply held in memory.

@@ -11,17 +11,16 @@ To read the method, take these files in order:
 
 A head's four shares together are its `allocation`, and `coords` are usually its balances.
 
-The other files are not in the paper. `lbfgs.py` minimises the loss, and `buckets.py` saves
-compilations. `calibration.py` chooses a threshold, and `familiarity.py` notices inputs unlike the
-training data. `artifact.py`, `orbax_files.py` and `info.py` save a probe. `checks.py` and
-`compatibility.py` refuse bad input.
+The other files are not in the paper. `lbfgs.py` minimises the loss. `calibration.py` chooses a
+threshold, and `out_of_distribution.py` notices inputs unlike the training data. `artifact.py` and
+`orbax_files.py` save a probe, and `record.py` says what it records of its training. `checks.py`
+refuses bad input.
 """
 
 from rolebreak_jax.method.artifact import load_probe, save_probe
 from rolebreak_jax.method.checks import ConvergenceWarning
-from rolebreak_jax.method.compatibility import check_compatible
-from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.probe import Probe, explain, fit_probe, predict
+from rolebreak_jax.method.record import ProbeInfo, check_compatible
 from rolebreak_jax.method.role import Role, fit_role, ilr, role_break
 
 __all__ = [

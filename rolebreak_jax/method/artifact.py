@@ -25,9 +25,9 @@ from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.method import orbax_files
 from rolebreak_jax.method.calibration import Calibration
 from rolebreak_jax.method.checks import check_settings
-from rolebreak_jax.method.familiarity import Familiar
-from rolebreak_jax.method.info import ProbeInfo
+from rolebreak_jax.method.out_of_distribution import TrainingDistribution
 from rolebreak_jax.method.probe import STATISTICS, Plus, Probe
+from rolebreak_jax.method.record import ProbeInfo
 from rolebreak_jax.method.role import Role
 
 FORMAT = "rolebreak-probe"
@@ -208,7 +208,7 @@ def _assemble(parts: dict[str, Any], eps: float, info: ProbeInfo | None) -> Prob
         raise ValueError(f"its token statistics are not {len(STATISTICS)}")
     if calibration and (any(a.shape for a in calibration.values()) or calibration["slope"] <= 0):
         raise ValueError("its calibration is not three numbers with a positive slope")
-    familiar = Familiar(**parts["familiar"]) if "familiar" in parts else None
+    familiar = TrainingDistribution(**parts["familiar"]) if "familiar" in parts else None
     if familiar and not _is_sound(familiar, weights.shape):
         raise ValueError("its description of the training rows does not fit its weights")
     probe = Probe(
@@ -224,7 +224,7 @@ def _assemble(parts: dict[str, Any], eps: float, info: ProbeInfo | None) -> Prob
     return jax.tree.map(jnp.asarray, probe)
 
 
-def _is_sound(familiar: Familiar, shape: tuple[int, ...]) -> bool:
+def _is_sound(familiar: TrainingDistribution, shape: tuple[int, ...]) -> bool:
     count = familiar.variances.size
     expected = [shape, (count, *shape), (count,), (), ()]
     shapes = [array.shape for array in vars(familiar).values()]

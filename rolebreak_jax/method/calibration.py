@@ -17,7 +17,7 @@ LEAST_SLOPE = 1e-3
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration:
-    """`sigmoid(slope * logit + intercept)`. A unit is flagged when its logit exceeds `cut`."""
+    """`sigmoid(slope * logit + intercept)`. `cut` is the logit at the probe's threshold."""
 
     slope: jax.Array  # []
     intercept: jax.Array  # []

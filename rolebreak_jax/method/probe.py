@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from rolebreak_jax.method import checks
-from rolebreak_jax.method.buckets import in_bucket
 from rolebreak_jax.method.calibration import Calibration
-from rolebreak_jax.method.familiarity import Familiar
-from rolebreak_jax.method.info import ProbeInfo
 from rolebreak_jax.method.logistic import MAX_ITERATIONS, fit_logistic
+from rolebreak_jax.method.out_of_distribution import TrainingDistribution
+from rolebreak_jax.method.record import ProbeInfo
 from rolebreak_jax.method.role import EPS, Role, fit_role, ilr, role_break
+from rolebreak_jax.padding import in_bucket
 
 # A "plus" probe, which is not in the paper, also reads these three numbers of the scored token.
 # The entropy is that of the distribution which predicted the token.
@@ -34,7 +34,7 @@ class Probe:
     # The next three parts are optional, and are not in the paper.
     plus: "Plus | None" = None
     calibration: Calibration | None = None
-    familiar: Familiar | None = None
+    familiar: TrainingDistribution | None = None
     eps: float = dataclasses.field(default=EPS, metadata={"static": True})
     info: ProbeInfo | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -113,11 +113,17 @@ def _fit(
     C: float,
     max_iterations: int,
 ) -> tuple[Probe, jax.Array]:
-    """The paper estimates the role, takes the residuals (equation 7) and regresses on them.
+    """Fits the probe. In the paper, that takes five steps:
 
-    The regression standardises its input, so regressing on the balances finds the same function.
-    Doing that lets folds with different roles share one matrix. The result is then rewritten as
-    weights on the residuals.
+    1. `coords = ilr(shares)` gives each head's three balances.
+    2. `role = fit_role(coords, faithful)` gives their mean and deviation on faithful tokens.
+    3. `residuals = role_break(coords, role)`, by equation 7.
+    4. The residuals are standardised over all the training rows.
+    5. A logistic regression on those gives the weights and the bias.
+
+    Step 4 undoes the shift and scale of step 3, so regressing on the balances finds the same
+    function. This code takes that shortcut, which lets folds with different roles share one matrix.
+    It then rewrites the result as weights on the residuals.
     """
     coords = ilr(shares, eps).reshape(len(shares), -1)
     if statistics is not None:

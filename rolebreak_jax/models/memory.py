@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.devices import Devices, sliced_axis
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
 from rolebreak_jax.models.nn.layers import is_parameter, path_name
 from rolebreak_jax.models.nn.precision import half_type, stored_type
+from rolebreak_jax.parallel import Devices, sliced_axis
 
 
 def weight_bytes(family: Family, dtype: str, slices: int) -> int:

@@ -10,14 +10,12 @@ from typing import Any
 
 from rolebreak_jax import shipped, storage
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.families.builtin import Builtin
 from rolebreak_jax.models.families.family import Family, Network
 from rolebreak_jax.models.families.gemma import Gemma3
 from rolebreak_jax.models.families.instructblip import InstructBlip
 from rolebreak_jax.models.families.internvl import InternVL
-from rolebreak_jax.models.families.llava import Llava
-from rolebreak_jax.models.families.llava_next import LlavaNext
+from rolebreak_jax.models.families.llava import Llava, LlavaNext
 from rolebreak_jax.models.families.minigpt4 import MiniGPT4
 from rolebreak_jax.models.families.qwen import Qwen3VL, Qwen25VL, Qwen35
 from rolebreak_jax.models.families.smolvlm import SmolVLM
@@ -27,6 +25,7 @@ from rolebreak_jax.models.loading.fine_tune import FineTune, open_model_files
 from rolebreak_jax.models.loading.weights import TIED_HEAD, Naming, Weights
 from rolebreak_jax.models.memory import check_fit
 from rolebreak_jax.models.nn.precision import check_dtype
+from rolebreak_jax.parallel import Devices
 
 # The keys are config.json's `model_type`, or the `rolebreak_family` that our own folders state
 # there.

@@ -5,7 +5,7 @@ from typing import Any
 
 from rolebreak_jax import storage
 from rolebreak_jax.method.sources import SOURCES
-from rolebreak_jax.report.table_formats import Table
+from rolebreak_jax.report.table_formats import Table, interval, number
 from rolebreak_jax.report.terminal import say
 
 SPACES = {"source": "Source coordinates", "ilr": "ILR coordinates"}
@@ -21,17 +21,13 @@ def band_name(band: list[int]) -> str:
     return " to ".join(map(str, dict.fromkeys(band)))
 
 
-def _signed(value: float, digits: int = 3) -> str:
-    return f"{value:+z.{digits}f}"
-
-
-def _range(bounds: list[float]) -> str:
-    return " to ".join(f"{bound:z.3f}" for bound in bounds)
+def _signed(value: float) -> str:
+    return number(value, "+z.3f")
 
 
 def _auroc(probe: _Section) -> str:
-    spread = "" if probe["auroc_std"] is None else f" ± {probe['auroc_std']:.3f}"
-    return f"{probe['auroc']:.3f}{spread}" + ("" if probe["converged"] else " (not converged)")
+    doubt = "" if probe["converged"] else " (not converged)"
+    return number(probe["auroc"], ".3f", probe["auroc_std"]) + doubt
 
 
 def _directions(section: _Section) -> Iterator[Table]:
@@ -86,7 +82,7 @@ def _deviations(section: _Section) -> Iterator[Table]:
             *(
                 cell
                 for null in (test, test["shuffled"])
-                for cell in (_range(null["null_band"]), f"{null['p']:.3f}")
+                for cell in (interval(null["null_band"], "z.3f"), f"{null['p']:.3f}")
             ),
         ]
         for name in STATISTICS
@@ -170,7 +166,7 @@ def conditions(section: _Section) -> Table | None:
             entry["label"],
             "core" if entry["required"] else "further",
             f"{entry['value']:z.3f}",
-            _range(entry["interval"]),
+            interval(entry["interval"], "z.3f"),
             entry["needs"],
             _OUTCOMES[entry["met"]],
         ]

@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax import storage
 from rolebreak_jax.experiments.compare import Comparison
-from rolebreak_jax.experiments.paper_tables import TABLES
-from rolebreak_jax.experiments.table_figures import Figure, PaperTable, figures_of
 from rolebreak_jax.report import table_formats as formats
+from rolebreak_jax.report.paper_tables import TABLES, Figure, PaperTable, figures_of
 from rolebreak_jax.report.result_tables import CONTROL_NOTE, PAPER_NOTE
 from rolebreak_jax.report.table_formats import Table
 
@@ -56,8 +55,7 @@ def _grouped(figures: Sequence[Figure], by: Sequence[str]) -> dict[tuple[str, ..
 
 
 def _text(figure: Figure) -> str:
-    numbers = (figure.value,) if figure.std is None else (figure.value, figure.std)
-    return " ± ".join(format(number, figure.read.style).rstrip("%") for number in numbers)
+    return formats.number(figure.value, figure.read.style, figure.std)
 
 
 def _grids(table: PaperTable, title: str, figures: list[Figure], width: float) -> Iterator[Table]:

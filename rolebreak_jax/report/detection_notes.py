@@ -2,15 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+from rolebreak_jax.units import unit_named
+
 if TYPE_CHECKING:
     from rolebreak_jax.detection.results import Detection
 
 _UNSCORED = {
     "empty": "the response is empty",
     "only_reasoning": "the response is all reasoning, with no reply after it",
-    "no_answer": "the response gives no Yes or No, which is all that this probe scores",
-    "no_mention": "the response names no object that the probe's lexicon knows",
-    "no_sentence": "the response has no sentence",
 }
 _DENIALS_NAMED = 8
 
@@ -18,7 +17,7 @@ _DENIALS_NAMED = 8
 def flagging_rule(detection: "Detection") -> str:
     """What the probabilities are and when they are flagged, or why there are none."""
     if not detection.spans:
-        reason = _UNSCORED[detection.unscored or f"no_{detection.unit}"]
+        reason = _UNSCORED.get(detection.unscored or "", unit_named(detection.unit).nothing_found)
         if detection.denied:
             reason = "the response names objects only to deny them"
         return f"Nothing was scored: {reason}."

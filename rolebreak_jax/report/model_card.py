@@ -7,15 +7,11 @@ from typing import Any
 
 from rolebreak_jax import storage
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
-from rolebreak_jax.data.prompts import CAPTION_PROMPT
 from rolebreak_jax.method import Probe, ProbeInfo
 from rolebreak_jax.method.artifact import save_card
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
+from rolebreak_jax.units import stored_unit
 
-_UNITS = {
-    "answer": "Yes or No answer",
-    "mention": "mention of an object",
-    "span": "sentence",
-}
 _QUESTION = "Is there a dog in the image?"
 
 
@@ -28,8 +24,9 @@ def write_model_card(probe: Probe, workdir: storage.PathLike) -> None:
     paragraphs = [
         f"---\nlibrary_name: rolebreak-jax\ntags: [hallucination-detection, role-break]\n{base}---",
         f"# A Role-Break probe for {_code(name)}",
-        f"This probe reads the model's attention, and scores each {_UNITS[info.unit]} for "
-        "hallucination. It accepts only the weights and the prompt that it was trained with.",
+        "This probe reads the model's attention, and scores each "
+        f"{stored_unit(info.unit).singular} for hallucination. It accepts only the "
+        " weights and the prompt that it was trained with.",
         *("## Use", *_use(info)),
         *("## Model", _listed(info.model)),
         *("## Prompt", _block(info.prompt["template"]), _listed(info.prompt.get("options", {}))),
@@ -49,7 +46,7 @@ def _use(info: ProbeInfo) -> list[str]:
         "dtype": None if extraction.get("dtype") == "float32" else extraction.get("dtype"),
         "probe": "PROBE",
         **({"context": "A dog, a bus."} if model["family"] == "text" else {"image": "photo.jpg"}),
-        "prompt": _QUESTION if info.unit == "answer" else prompt,
+        "prompt": _QUESTION if stored_unit(info.unit).is_short_answer else prompt,
     }
     words = [f"--{flag}={shlex.quote(value)}" for flag, value in flags.items() if value]
     advice = "Replace `PROBE` with this folder's path or its hub id."

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rolebreak_jax.experiments.published import paper_model, published
-from rolebreak_jax.report.table_formats import Table, show
+from rolebreak_jax.report.published import paper_model, published
+from rolebreak_jax.report.table_formats import Table, interval, number, show
 
 _DETECTION = {"auroc": "AUROC", "auprc": "AUPRC"}
 _FLIPPING = {"accuracy": "accuracy", "macro_f1": "macro-F1"}
@@ -28,9 +28,7 @@ _Results = dict[str, Any]
 
 
 def _percent(value: float | None, std: float | None = None) -> str:
-    if value is None:
-        return "n/a"
-    return f"{100 * value:.2f}" + ("" if std is None else f" ± {100 * std:.2f}")
+    return number(value, ".2%", std)
 
 
 def _flipping(results: _Results, stage: str, metric: str) -> tuple[float, float | None]:
@@ -51,14 +49,14 @@ def _result_parts(results: _Results) -> Iterator[Table | str]:
         [
             name + "*" * method["control"],
             _percent(method["auroc"], method["auroc_std"]),
-            "-".join(f"{100 * bound:.1f}" for bound in method["auroc_interval"] or ()),
+            interval(method["auroc_interval"], ".1%", "-"),
             *(_percent(method[part]["auroc"]) if part in method else "" for part in _PARTS),
             published(paper_model(results["model"]), results["benchmark"], f"methods/{name}/auroc"),
             _percent(method["auprc"]),
         ]
         for name, method in methods.items()
     ]
-    # Files of the first release have no title.
+    # The oldest files have no title.
     title = results.get("title") or f"{results['model']['name']} on {results['benchmark']}"
     title += f": {data['rows']:,} rows, {data['hallucinated'] / data['rows']:.1%} hallucinated"
     columns = dict(_PARTS.values())

@@ -63,6 +63,18 @@ class Table:
         return dataclasses.replace(self, header=[self.header[i] for i in kept], rows=rows)
 
 
+def number(value: float | None, style: str, std: float | None = None) -> str:
+    """A figure in a format such as ".3f". A style such as ".1%" gives no percent sign."""
+    if value is None:
+        return "n/a"
+    figures = [value] if std is None else [value, std]
+    return " ± ".join(format(figure, style).rstrip("%") for figure in figures)
+
+
+def interval(bounds: Sequence[float] | None, style: str, between: str = " to ") -> str:
+    return between.join(number(bound, style) for bound in bounds or ())
+
+
 def _one_line(text: str) -> str:
     return _CONTROL.sub(" ", text)
 

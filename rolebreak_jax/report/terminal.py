@@ -17,8 +17,8 @@ from rolebreak_jax.report.detection_notes import (
 
 if TYPE_CHECKING:
     from rolebreak_jax.detection.results import Detection, ScoredSpan
+    from rolebreak_jax.interop.verify import Verdict
     from rolebreak_jax.method import Probe
-    from rolebreak_jax.verification import Verdict
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -87,7 +87,7 @@ def _show_calibration(figures: dict[str, Any]) -> None:
     if not is_test:
         del rates["false_alarm"]
     for name, (count, kind) in rates.items():
-        bounds = figures.get(f"{name}_confidence")  # Probes of the first release have none.
+        bounds = figures.get(f"{name}_confidence")  # The oldest probes have none.
         interval = " (95% confidence: {:.1%} to {:.1%})".format(*bounds) if bounds else ""
         if count:
             say(f"  Flags {figures[f'{name}_rate']:.1%} of {count:,} {kind} outputs{interval}")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from rolebreak_jax import load_features
-from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.store.shards import Store
 from tests.experiments.synthetic import make_store
 
 LAYERS, HEADS = 4, 6

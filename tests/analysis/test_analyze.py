@@ -8,8 +8,9 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 import rolebreak_jax as rb
-from rolebreak_jax.analysis import analyze, holdouts, study
-from rolebreak_jax.analysis.catalogue import ANALYSES, choose
+from rolebreak_jax.analysis import analyze, study
+from rolebreak_jax.analysis.analyze import ANALYSES, choose
+from rolebreak_jax.analysis.claims import ablations
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.report import analysis_page
@@ -265,7 +266,7 @@ def test_an_empty_source_and_a_spoilt_channel_cost_nothing_else(tmp_path, quick)
 def test_head_outputs_too_large_for_the_machine_wait_for_a_larger(tmp_path, quick, monkeypatch):
     planted_store(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(holdouts, "_host_memory", lambda: 3e5)
+        patch.setattr(ablations, "_host_memory", lambda: 3e5)
         skipped = sections(tmp_path, only=["channel_choice"])["channel_choice"]["skipped"]
     assert (skipped.keys(), "GB" in skipped["V5"]["reason"]) == ({"V4", "V5"}, True)
     assert "V5" in sections(tmp_path, only=["channel_choice"])["channel_choice"]["probes"]

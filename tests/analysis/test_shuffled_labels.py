@@ -8,7 +8,7 @@ import pytest
 
 import rolebreak_jax as rb
 from benchmarks import relabelling
-from rolebreak_jax.analysis.catalogue import ANALYSES, choose
+from rolebreak_jax.analysis.analyze import ANALYSES, choose
 from rolebreak_jax.analysis.study import Study
 
 CLAIMS = {analysis.name: analysis for analysis in ANALYSES}

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from rolebreak_jax.analysis import transforms
-from rolebreak_jax.analysis.claims.amplitude import amplitude_matched
-from rolebreak_jax.analysis.claims.components import LAYER_RANGES, layer_range
-from rolebreak_jax.analysis.claims.sample_efficiency import subsample
+from rolebreak_jax.analysis.claims.ablations import LAYER_RANGES, layer_range
+from rolebreak_jax.analysis.claims.controls import subsample
+from rolebreak_jax.analysis.claims.finding3 import amplitude_matched
 from rolebreak_jax.experiments.splits import Split
 from rolebreak_jax.method import fit_role, role_break
 

@@ -11,8 +11,8 @@ from sklearn.metrics import roc_auc_score
 
 from rolebreak_jax.analysis import effects
 from rolebreak_jax.analysis.clusters import matched_silhouettes
-from rolebreak_jax.analysis.rank_effects import label_contrast, rank_effects
-from rolebreak_jax.analysis.resampling import resampled_aurocs
+from rolebreak_jax.analysis.gate import label_contrast, rank_effects
+from rolebreak_jax.analysis.study import resampled_aurocs
 from rolebreak_jax.analysis.verdicts import Comparison, conclude
 from rolebreak_jax.experiments.splits import Split
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.data.inputs import Inputs
 from tests.data.samples import INSTRUCTION, coco_name
 from tests.extraction.samples import finish, start
 
@@ -59,7 +59,7 @@ def check(command, cases):
     ],
 )
 def test_requests(cases, case_images, name, images, prompts, responses):
-    requests = list(Requests(cases / name, images=str(case_images), prompt=DESCRIBE))
+    requests = list(Inputs(cases / name, images=str(case_images), prompt=DESCRIBE))
     read = [(request.image_id, request.prompt, request.response) for request in requests]
     assert read == list(zip(images, prompts, responses, strict=True))
     assert all(request.evidence().mode == "RGB" for request in requests)
@@ -163,9 +163,9 @@ def test_subsets_that_differ_in_case_are_one(check):
 def test_images_in_base64(check, cases):
     counts = check("13-vlmevalkit.tsv")
     assert [counts[key] for key in ("rows", "images", "yes", "evidence_checked")] == [3, 2, 2, True]
-    first, second, third = Requests(cases / "13-vlmevalkit.tsv", prompt=DESCRIBE)
+    first, second, third = Inputs(cases / "13-vlmevalkit.tsv", prompt=DESCRIBE)
     assert first.evidence() == second.evidence() != third.evidence()
-    first, second = Requests(cases / "21-base64-image.jsonl", prompt="Unused.")
+    first, second = Inputs(cases / "21-base64-image.jsonl", prompt="Unused.")
     assert (first.prompt, first.response) == (DESCRIBE, None)
     assert first.evidence() != second.evidence()
 

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.data.inputs import Inputs
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import red_of, swatch, write
 
@@ -23,7 +23,7 @@ LLAVA_QUESTION = {"question_id": 4, "image": "a.png", "text": ASKED}
 def read(folder, *contents, columns=()):
     write(folder / "a.png", swatch(7))
     paths = [write(folder / f"{number}.json", content) for number, content in enumerate(contents)]
-    requests = Requests(paths, prompt="Say.", columns=columns)
+    requests = Inputs(paths, prompt="Say.", columns=columns)
     return [(red_of(r.evidence()), r.prompt, r.response) for r in requests]
 
 
@@ -167,7 +167,7 @@ def test_refused_with_the_columns_to_give(tmp_path, tool):
 
 def test_a_models_name_is_no_response_and_an_own_id_comes_first(tmp_path):
     row = ROW | {"id": "mine", "custom_id": "other", "answer_model": "llava-1.5-7b"}
-    (request,) = Requests(write(tmp_path / "r", [row]), prompt="Say.")
+    (request,) = Inputs(write(tmp_path / "r", [row]), prompt="Say.")
     assert (request.id, request.response) == ("mine", None)
 
 
@@ -215,7 +215,7 @@ def test_answers_to_other_questions_are_refused(tmp_path):
 def test_each_exchange_of_a_conversation_is_a_request(tmp_path):
     later = [{"role": "user", "content": "And?"}, {"role": "assistant", "content": "A dog."}]
     path = write(tmp_path / "r", [{"id": 3, "image": "a.png", "messages": [USER, REPLY, *later]}])
-    requests = Requests(path, prompt="Say.")
+    requests = Inputs(path, prompt="Say.")
     assert [(r.id, r.prompt, r.response) for r in requests] == [
         ("3", ASKED, SAID),
         ("3:turn-2", "And?", "A dog."),
@@ -242,7 +242,7 @@ def test_mmes_files_without_a_header(tmp_path):
 
 def test_a_row_with_several_images_fails_alone(tmp_path):
     rows = [{"images": names, "response": SAID} for names in (["a.png", "b.png"], ["a.png"])]
-    first, second = Requests(write(tmp_path / "r", rows), prompt="Say.")
+    first, second = Inputs(write(tmp_path / "r", rows), prompt="Say.")
     with pytest.raises(RoleBreakError, match="has 2 images"):
         first.evidence()
     assert second.image_id == "a.png"
@@ -276,5 +276,5 @@ def test_the_real_chair_file(shared):
     expected = [
         (str(r["image_id"]), r["caption"]) for r in json.loads(path.read_text())["sentences"]
     ]
-    assert [(r.image_id, r.response) for r in Requests(path, prompt="Say.")] == expected
+    assert [(r.image_id, r.response) for r in Inputs(path, prompt="Say.")] == expected
     assert len(expected) == 500

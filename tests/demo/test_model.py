@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import rolebreak_jax as rb
 from rolebreak_jax.demo import scenes, wording
-from rolebreak_jax.demo.blueprint import write_blueprint
 from rolebreak_jax.models.families.llava import VICUNA_SYSTEM_PROMPT
+from rolebreak_jax.recipes.demo_model.blueprint import write_blueprint
 
 FOLDER = importlib.resources.files("rolebreak_jax.demo") / "model"
 SCENES = list(itertools.islice(scenes.scenes("test"), 20))

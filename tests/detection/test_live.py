@@ -5,7 +5,7 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.units import token_range
+from rolebreak_jax.traces import token_range
 
 PROMPT = "Describe this image."
 
@@ -23,18 +23,14 @@ def response_ids(detection):
     return detection.trace.token_ids[detection.trace.sources == 3].tolist()
 
 
-@pytest.mark.parametrize("unit", [None, "sentence"])
-def test_live_scores_come_early_and_equal_those_of_forcing_the_same_ids(scenes, probe, unit):
+def assert_live_scores_come_early(model, probe, paths, **options):
+    """They must also equal the scores that teacher-forcing the same ids gives."""
     early = 0
-    for number in range(1, 5):
-        stream = rb.stream(
-            scenes.model, probe, image(scenes, number), PROMPT, max_new_tokens=80, unit=unit
-        )
+    for path in paths:
+        stream = rb.stream(model, probe, path, PROMPT, max_new_tokens=80, **options)
         live = [(span, stream.text) for span in stream]
         result = stream.result()
-        forced = rb.detect(
-            scenes.model, probe, image(scenes, number), PROMPT, response_ids(result), unit=unit
-        )
+        forced = rb.detect(model, probe, path, PROMPT, response_ids(result), **options)
         assert [span for span, _ in live] == result.spans
         assert [(s.start, s.end) for s in result.spans] == [(s.start, s.end) for s in forced.spans]
         np.testing.assert_allclose(
@@ -42,7 +38,19 @@ def test_live_scores_come_early_and_equal_those_of_forcing_the_same_ids(scenes, 
         )
         assert all(len(text[span.end :].split()) <= 3 for span, text in live)
         early += sum(len(text) < len(result.text) for _, text in live)
-    assert early > 0 or unit == "sentence"  # The demo's captions are one sentence long.
+    assert early >= len(paths)
+
+
+def test_live_mentions(scenes, probe):
+    assert_live_scores_come_early(scenes.model, probe, [image(scenes, n) for n in range(1, 5)])
+
+
+def test_live_sentences(scenes, probe, monkeypatch):
+    # The demo's captions are one sentence long, so its model is made to write on.
+    family = scenes.model.family
+    monkeypatch.setitem(vars(family), "stop_ids", frozenset())
+    paths = [image(scenes, n) for n in range(1, 3)]
+    assert_live_scores_come_early(scenes.model, probe, paths, unit="sentence")
 
 
 def test_a_question_gets_the_probes_own_instruction(scenes):

@@ -13,7 +13,7 @@ import pytest
 import rolebreak_jax as rb
 from rolebreak_jax import demo
 from rolebreak_jax.demo.datasets import write_datasets
-from rolebreak_jax.experiments.caption_scores import caption_scores, paired_change, tally
+from rolebreak_jax.experiments.caption_trial import caption_scores, paired_change, tally
 from rolebreak_jax.experiments.intervention import choose, shares_of
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import divide, scored_rows, train

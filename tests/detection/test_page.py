@@ -9,8 +9,7 @@ from scipy.special import expit, softmax
 import rolebreak_jax as rb
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.method import Probe, Role
-from rolebreak_jax.report.detection_page import write_detection_page
-from rolebreak_jax.report.reasons import top_heads
+from rolebreak_jax.report.detection_page import top_heads, write_detection_page
 from tests.method import reference
 
 MARKUP = '</script><img src=x onerror="document.title=1"> {{ 7*7 }} &amp; <b>'

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
-from rolebreak_jax.detection import resampling
-from rolebreak_jax.experiments.caption_scores import gap_at_equal_recall
+from rolebreak_jax.detection.repair import Resampler
+from rolebreak_jax.engine.decoding import Decoding
+from rolebreak_jax.engine.tracing import make_turn
+from rolebreak_jax.experiments.caption_trial import gap_at_equal_recall
 from tests.detection.test_live import PROMPT, image, response_ids
 
-# At this threshold the demo's probe flags about one mention in four.
-OPTIONS = {"max_new_tokens": 80, "threshold": 0.03}
+# At this threshold the demo's probe flags about one mention in five.
+OPTIONS = {"max_new_tokens": 80, "threshold": 0.2}
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +37,8 @@ def flagged(detect):
     assert len(found) >= 3
     return dict(list(found.items())[:4])
 
+    assert survivors > unflagged_count(flagged) / 2
+
 
 def test_drop_leaves_only_unflagged_mentions_at_their_new_offsets(detect, flagged):
     for number, plain in flagged.items():
@@ -48,23 +52,54 @@ def test_drop_leaves_only_unflagged_mentions_at_their_new_offsets(detect, flagge
         assert detect(number, plain.text, repair="drop").text == repaired.text
 
 
+def test_drop_keeps_all_that_is_not_flagged(detect):
+    text = "I see a dog, a kite and a bus."
+    *kept, worst = sorted(detect(1, text).spans, key=lambda span: span.probability)
+    threshold = (kept[-1].probability + worst.probability) / 2
+    repaired = detect(1, text, threshold=threshold, repair="drop")
+    first, second = sorted(kept, key=lambda span: span.start)
+    assert repaired.text == f"I see a {first.text} and a {second.text}."
+    assert [span.probability for span in repaired.spans] == [first.probability, second.probability]
+
+
 def test_a_resampled_caption_has_the_scores_that_reading_it_afresh_gives(
     detect, flagged, monkeypatch
 ):
     # The demo's model is so sure of its words that it would draw the same ones again.
     for name, value in {"_TEMPERATURE": 2.5, "_TOP_P": 0.99, "_VOTES": 1}.items():
-        monkeypatch.setattr(resampling, name, value)
-    rewritten = 0
+        monkeypatch.setattr(f"rolebreak_jax.detection.repair.{name}", value)
+    rewritten = survivors = 0
     for number, plain in flagged.items():
         repaired = detect(number, repair="resample")
         assert repaired.original == plain.text != repaired.text
         assert not any(span.flagged for span in repaired.spans)
+        survivors += len(repaired.spans)
         afresh = [s for s in detect(number, response_ids(repaired)).spans if not s.flagged]
         for span in repaired.spans:
             same = [other.probability for other in afresh if other.category == span.category]
             assert np.isclose(same, span.probability, atol=1e-3).any()
         rewritten += response_ids(repaired) != response_ids(plain)
     assert rewritten
+    assert survivors > unflagged_count(flagged) / 2
+
+
+def test_a_sentence_is_not_cut_before_the_model_has_read_its_last_token(scenes, monkeypatch):
+    # Qwen's tokenizer has one token for a full stop with a line break.
+    family, words = scenes.model.family, ["A dog", ".\n", "A cat"]
+    offsets = np.array([[0, 5], [5, 7], [7, 12]])
+
+    def decode(ids):
+        return "".join(words[: len(ids)]), offsets[: len(ids)]
+
+    monkeypatch.setattr(family.tokenizer, "decode", decode)
+    monkeypatch.setattr(family.tokenizer, "text", lambda ids: decode(ids)[0])
+    decoding = Decoding(scenes.model)
+    generation = decoding.submit(make_turn(scenes.model, image(scenes, 1), PROMPT), 9)
+    resampler, cut = Resampler(None, generation), None
+    while cut is None:
+        decoding.step()
+        cut = resampler._cut_at_sentence(generation, 0)
+    assert cut.generation.text == "A dog.\n"
 
 
 @pytest.mark.parametrize("repair", ["drop", "resample"])

@@ -8,10 +8,13 @@ import types
 import pytest
 
 import rolebreak_jax as rb
-from rolebreak_jax.data.requests import Requests
-from rolebreak_jax.detection import batch, batch_output
+from rolebreak_jax.data.inputs import Inputs
+from rolebreak_jax.detection import batch
+from rolebreak_jax.detection.batch import write_detections
 from rolebreak_jax.detection.journal import Journal
-from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.detection.requests import Options
+from rolebreak_jax.detection.scheduler import Scheduler
+from rolebreak_jax.detection.scorer import Scorer
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import swatch, write
 
@@ -26,22 +29,25 @@ def job(scenes, case_images, tmp_path, monkeypatch):
     """A run in chunks of three rows. `run` gives how many rows it scored."""
     shutil.copy(case_images / "a.png", tmp_path)
     probe, output = rb.load_probe(scenes.root / "pope/probe"), tmp_path / "out.jsonl"
-    monkeypatch.setattr(batch, "_REQUESTS_PER_DEVICE", 3)
-    run_jobs = batch.run_jobs
+    monkeypatch.setattr(batch, "_ROWS_PER_DEVICE", 3)
+    submit = Scheduler.submit
 
     def run(*, stop=None, rows=ROWS, probe=probe, threshold=None, model=scenes.model, **options):
         scored = []
 
-        def counted(model, scorer, jobs, **options):
+        def counted(scheduler, request):
             if len(scored) == stop:
                 raise KeyboardInterrupt
-            scored.extend(jobs)
-            return run_jobs(model, scorer, jobs, **options)
+            scored.append(request)
+            return submit(scheduler, request)
 
-        monkeypatch.setattr(batch, "run_jobs", counted)
-        scorer = Scorer(model, probe, threshold=threshold)
-        requests = Requests(write(tmp_path / "in.jsonl", rows), prompt="")
-        batch_output.write_detections(model, lambda _: scorer, requests, str(output), **options)
+        monkeypatch.setattr(Scheduler, "submit", counted)
+        scorer = Scorer.for_model(model, probe, threshold=threshold)
+        inputs, size = (
+            Inputs(write(tmp_path / "in.jsonl", rows), prompt=""),
+            options.pop("size", None),
+        )
+        write_detections(model, lambda _: scorer, inputs, str(output), Options(**options), size)
         return len(scored)
 
     run()
@@ -53,7 +59,7 @@ def job(scenes, case_images, tmp_path, monkeypatch):
 
 
 def test_finished_rows_are_kept_and_counted(job, capsys):
-    assert job.run(batch_size=1) == 3
+    assert job.run(size=1) == 3
     assert job.output.read_bytes() == job.whole
     assert not job.journal.exists()
     assert "nothing to score: 3 (3 no_answer)" in capsys.readouterr().err.split("are kept")[1]
@@ -101,10 +107,26 @@ def test_two_runs_cannot_share_an_output(job):
 
 def test_each_request_may_have_its_own_scorer(scenes, case_images, tmp_path):
     scorers = {
-        prompt: Scorer(scenes.model, rb.load_probe(scenes.root / name / "probe"))
+        prompt: Scorer.for_model(scenes.model, rb.load_probe(scenes.root / name / "probe"))
         for prompt, name in ((ROWS[0]["prompt"], "pope"), ("Say.", "coco"))
     }
     rows = [ROWS[0], {"image": "b.png", "response": "A dog."}, ROWS[2]]
-    requests = Requests(write(tmp_path / "in", rows), prompt="Say.", images=str(case_images))
-    results = batch.detect_all(scenes.model, lambda request: scorers[request.prompt], requests)
+    inputs = Inputs(write(tmp_path / "in", rows), prompt="Say.", images=str(case_images))
+    results = batch.detect_all(scenes.model, scorers.get, inputs, Options())
     assert [found.unit for _, found in results] == ["answer", "mention", "answer"]
+
+
+def test_a_row_that_no_probe_serves_costs_no_other(scenes, case_images, tmp_path):
+    scorer = Scorer.for_model(scenes.model, rb.load_probe(scenes.root / "pope/probe"))
+
+    def scorer_for(prompt):
+        if prompt == "Say.":
+            raise RoleBreakError("No probe.")
+        return scorer
+
+    rows = [ROWS[0], {"image": "b.png", "response": "A dog."}, ROWS[2]]
+    inputs = Inputs(write(tmp_path / "in", rows), prompt="Say.", images=str(case_images))
+    with pytest.raises(RoleBreakError, match="1 of 3 requests failed"):
+        write_detections(scenes.model, scorer_for, inputs, str(tmp_path / "out"), Options())
+    lines = map(json.loads, (tmp_path / "out").open())
+    assert [line.get("error") for line in lines] == [None, "No probe.", None]

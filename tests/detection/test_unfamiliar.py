@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import rolebreak_jax as rb
-from rolebreak_jax.detection.scoring import Scorer
+from rolebreak_jax.detection.scorer import Scorer
 from rolebreak_jax.experiments.train import train
 from rolebreak_jax.report.detection_page import write_detection_page
 from rolebreak_jax.report.terminal import show_detection
@@ -26,7 +26,9 @@ def shown(scenes, capsys, tmp_path):
 
     def show(probe, found):
         show_detection(found)
-        reasons = [Scorer(scenes.model, probe).explain(found.trace, span) for span in found.spans]
+        reasons = [
+            Scorer.for_model(scenes.model, probe).explain(found.trace, span) for span in found.spans
+        ]
         write_detection_page(tmp_path / "page.html", found, reasons, BLANK)
         return capsys.readouterr().out, (tmp_path / "page.html").read_text()
 

@@ -5,10 +5,11 @@ import sys
 
 import pytest
 
-from rolebreak_jax.doctor import checkpoints, checks
-from rolebreak_jax.extraction import wide
+from rolebreak_jax import doctor
 from rolebreak_jax.models import model as models
-from rolebreak_jax.models.devices import Devices
+from rolebreak_jax.models.testing import checkpoints
+from rolebreak_jax.parallel import Devices
+from rolebreak_jax.store.wide_channels import write_wide_file
 
 pytestmark = pytest.mark.slow
 
@@ -24,9 +25,9 @@ def test_there_is_a_small_checkpoint_of_every_family(tmp_path):
 
 
 def test_a_device_that_is_one_percent_wrong_or_gives_nan_fails(command, monkeypatch):
-    factors, place, write = [1, 1.01, float("nan")], Devices.place, checks.write_checkpoint
+    factors, place, write = [1, 1.01, float("nan")], Devices.place, doctor.write_checkpoint
     used = []
-    monkeypatch.setattr(checks, "write_checkpoint", lambda *a: used.append(write(*a)))
+    monkeypatch.setattr(doctor, "write_checkpoint", lambda *a: used.append(write(*a)))
     monkeypatch.setattr(Devices, "place", lambda *a: place(*a) * factors[len(used) - 1])
     status, out, errors = command("doctor", "--families=gpt2,gpt2,gpt2")
     assert marks(out, "gpt2") == ["ok", "FAILED", "FAILED"], out
@@ -55,11 +56,11 @@ def test_a_workdir_that_cannot_be_written_or_changes_its_files(command, tmp_path
     assert (status, marks(out, "workdir")) == (1, ["FAILED"])
 
     def write_badly(path, values):
-        checksums = wide.write_wide_file(path, values)
+        checksums = write_wide_file(path, values)
         path.write_bytes(path.read_bytes()[:-1] + b"\0")
         return checksums
 
-    monkeypatch.setattr(checks, "write_wide_file", write_badly)
+    monkeypatch.setattr(doctor, "write_wide_file", write_badly)
     status, out, _ = command("doctor", "--families=", f"--workdir={tmp_path}")
     assert (status, marks(out, "workdir")) == (1, ["ok", "FAILED"])
 

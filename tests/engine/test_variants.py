@@ -7,7 +7,7 @@ import pytest
 import rolebreak_jax as rb
 from rolebreak_jax.engine import variants
 from rolebreak_jax.engine.decoding import decode
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine.tracing import make_turn
 from rolebreak_jax.models.nn.push import Push
 from rolebreak_jax.models.nn.sequence import Tokens, Tree
 from tests.models.checkpoints import picture
@@ -84,8 +84,8 @@ def test_a_program_holds_nothing_of_the_push_when_it_is_off(model):
 
 def test_an_image_that_is_encoded_beforehand_gives_the_same_response(model):
     whole = model("instructblip")  # Its encoder reads the question too.
-    requests = variants.encode_once(whole, [make_request(whole, *ASKED)])
-    ((_, found),) = decode(variants.without_encoder(whole), requests, 4)
+    encoded = variants.encode_once(whole, [make_turn(whole, *ASKED)])
+    ((_, found),) = decode(variants.without_encoder(whole), encoded, 4)
     np.testing.assert_allclose(
         found.allocations, rb.generate(whole, *ASKED, 4).allocations, atol=1e-6
     )

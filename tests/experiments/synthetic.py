@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 from scipy.special import log_expit, softmax
 
-from rolebreak_jax.extraction.manifest import Manifest
-from rolebreak_jax.extraction.rows import Response, Rows
-from rolebreak_jax.extraction.store import Store
+from rolebreak_jax.store.format import Manifest, Response, Rows
+from rolebreak_jax.store.shards import Store
 
 CATEGORIES = np.array(["person", "dog", "cat", "car", "chair", "cup", "kite", "bench"])
 

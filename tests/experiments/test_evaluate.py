@@ -6,14 +6,14 @@ from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import evaluate as evaluation
-from rolebreak_jax.experiments.answers import own_answers
 from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.experiments.learners import untrained
 from rolebreak_jax.experiments.neural import Neural
 from rolebreak_jax.experiments.results import results_path, resume
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import train
-from rolebreak_jax.extraction.features import load_features
+from rolebreak_jax.store.features import load_features
+from rolebreak_jax.units import own_answers
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 

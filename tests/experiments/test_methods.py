@@ -11,10 +11,10 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import baselines, neural
 from rolebreak_jax.experiments.learners import Linear, Transformed
 from rolebreak_jax.experiments.method import Dataset, Method, score_splits
-from rolebreak_jax.experiments.networks import Mlp, VibProbe
+from rolebreak_jax.experiments.neural import Mlp, VibProbe
 from rolebreak_jax.experiments.splits import holdout_splits
-from rolebreak_jax.extraction.features import WideChannel, load_features
 from rolebreak_jax.method import ilr
+from rolebreak_jax.store.features import WideChannel, load_features
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 

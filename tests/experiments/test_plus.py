@@ -10,9 +10,9 @@ from sklearn.preprocessing import StandardScaler
 import rolebreak_jax as rb
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.method import Dataset, score_splits
-from rolebreak_jax.experiments.plus import C_GRID, choose_c
 from rolebreak_jax.experiments.splits import holdout_splits
 from rolebreak_jax.experiments.train import divide, train
+from rolebreak_jax.experiments.tuning import PLUS_C_GRID, choose_c
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 
@@ -31,7 +31,7 @@ def grid_search(f, train_rows, test_rows):
     inputs = np.hstack([reference.balances(f.allocations, 1e-6).reshape(len(f), -1), statistics(f)])
     search = GridSearchCV(
         make_pipeline(StandardScaler(), LogisticRegression(tol=1e-8, max_iter=1000)),
-        {"logisticregression__C": C_GRID},
+        {"logisticregression__C": PLUS_C_GRID},
         scoring="roc_auc",
         cv=GroupKFold(3, shuffle=True, random_state=42),
     ).fit(inputs[train_rows], f.labels[train_rows], groups=f.image_ids[train_rows])

@@ -7,7 +7,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import metrics, splits
-from rolebreak_jax.extraction.features import load_features
+from rolebreak_jax.store.features import load_features
 from tests.experiments.synthetic import make_store
 
 

@@ -10,12 +10,12 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import train as training
 from rolebreak_jax.experiments.splits import held_out_images
 from rolebreak_jax.experiments.train import distinct_rows, divide, train
-from rolebreak_jax.extraction.features import load_features
 from rolebreak_jax.method import load_probe, predict
 from rolebreak_jax.method.calibration import fit_sigmoid
 from rolebreak_jax.method.probe import logits
 from rolebreak_jax.report.detection_figures import write_reliability
 from rolebreak_jax.report.terminal import show_probe
+from rolebreak_jax.store.features import load_features
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 

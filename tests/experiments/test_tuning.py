@@ -7,12 +7,12 @@ from sklearn.metrics import roc_auc_score
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import tuning
-from rolebreak_jax.experiments.held_out import features_and_probe
+from rolebreak_jax.experiments.caption_trial import features_and_probe
 from rolebreak_jax.experiments.metrics import stratified_auroc
 from rolebreak_jax.experiments.splits import hold_out
 from rolebreak_jax.experiments.train import divide, train
-from rolebreak_jax.extraction.features import load_features
 from rolebreak_jax.method import load_probe, predict
+from rolebreak_jax.store.features import load_features
 from tests.experiments.synthetic import make_store
 from tests.method import reference
 

@@ -11,7 +11,7 @@ from rolebreak_jax.experiments import wide_linear
 from rolebreak_jax.experiments.learners import Linear
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import Split
-from rolebreak_jax.extraction.wide import WideChannel, WideFile, write_wide_file
+from rolebreak_jax.store.wide_channels import WideChannel, WideFile, write_wide_file
 from tests.method import reference
 
 ROWS = 90

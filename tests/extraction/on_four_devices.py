@@ -9,10 +9,14 @@ from PIL import Image
 import rolebreak_jax as rb
 from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import Decoding
-from rolebreak_jax.engine.forcing import force
-from rolebreak_jax.engine.packing import pack
 from rolebreak_jax.engine.sampling import GREEDY
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine.teacher_forcing import pack, teacher_force
+from rolebreak_jax.engine.tracing import make_turn
+
+
+def finish(decoding):
+    while not decoding.idle:
+        decoding.step()
 
 
 def run(folder, slices):
@@ -23,19 +27,23 @@ def run(folder, slices):
     images = [
         f"{n} dogs." if family.reads_text else Image.fromarray(p) for n, p in enumerate(pixels)
     ]
-    requests = [make_request(model, image, "Describe.") for image in images]
-    answers = [[turns.answer(family, turn, text) for text in ("Yes", "No")] for _, turn in requests]
-    packs = [pack(family, r[0], pair)[0] for r, pair in zip(requests, answers, strict=True)]
+    asked = [make_turn(model, image, "Describe.") for image in images]
+    answers = [
+        [turns.with_response(family, turn, text) for text in ("Yes", "No")] for turn in asked
+    ]
+    packs = [pack(family, pair)[0] for pair in answers]
     # Copying weights or caches between devices at each call would be ruinous at full size.
     with jax.transfer_guard_device_to_device("disallow"):
-        forced = dict(force(model, packs))
-        decoding = Decoding(model, requests, 4, batch_size=1, branches=1)
-        drafts = sorted(decoding, key=lambda draft: draft.index)
-        drafts += decoding.branch(drafts[3], 2, [GREEDY], [drafts[3].ids[2]])
-        list(decoding)
-    traces = [forced[turn] for pair in answers for turn in pair] + [*map(decoding.trace, drafts)]
+        forced = dict(teacher_force(model, packs))
+        decoding = Decoding(model, batch_size=1)
+        generations = [decoding.submit(turn, 4, max_branches=1) for turn in asked]
+        finish(decoding)
+        generations += decoding.branch(generations[3], 2, [GREEDY], [generations[3].ids[2]])
+        finish(decoding)
+    traces = [forced[turn] for pair in answers for turn in pair]
+    traces += [generation.trace() for generation in generations]
     weight = model.network.decoder.layers[-1].mlp.down_proj.weight.get_value()
-    keys = decoding.rows.cache.layers[-1].keys
+    keys = decoding.batch.cache.layers[-1].keys
     return {
         "ids": np.concatenate([trace.token_ids for trace in traces]),
         "allocations": np.concatenate([trace.allocations for trace in traces]),

@@ -7,9 +7,9 @@ import scipy.stats
 
 import rolebreak_jax as rb
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION
-from rolebreak_jax.engine.channels import WIDE_CHANNELS
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.interop.reference import Reference
+from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION
+from rolebreak_jax.traces import WIDE_CHANNELS
 from tests.extraction.samples import RESPONSE, SPANS, extract, write_inputs
 
 

@@ -4,12 +4,13 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.engine import programs
-from rolebreak_jax.engine.decoding import decode
-from rolebreak_jax.engine.tracing import make_request
+from rolebreak_jax.engine.teacher_forcing import pack, teacher_force
+from rolebreak_jax.engine.tracing import make_turn
+from rolebreak_jax.engine.turns import with_response
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models import memory
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.nn import precision
+from rolebreak_jax.parallel import Devices
 from tests.extraction import on_four_devices
 from tests.extraction.samples import finish, start
 from tests.models.checkpoints import VISUAL, picture
@@ -17,7 +18,7 @@ from tests.models.checkpoints import VISUAL, picture
 # Whole copies on four devices; then two groups of two, for every kind of decoder.
 CASES = [("llava", 1), ("llava", 2), ("qwen3_vl", 2), ("qwen3_5", 2)]
 CASES += [("qwen2_5_vl", 2), ("gemma3", 2), ("internvl", 2)]
-LATER = ("qwen2_5_vl", "llava_next", "internvl", "gemma3", "idefics3")
+OTHER_FAMILIES = ("qwen2_5_vl", "llava_next", "internvl", "gemma3", "idefics3")
 
 
 def test_four_devices_equal_one(checkpoint, tmp_path):
@@ -33,7 +34,7 @@ def test_four_devices_equal_one(checkpoint, tmp_path):
         np.testing.assert_allclose(four["logprobs"], one["logprobs"], atol=2e-4)
 
 
-@pytest.mark.parametrize("family", [*VISUAL, *LATER, "llama", "gpt2", "builtin"])
+@pytest.mark.parametrize("family", [*VISUAL, *OTHER_FAMILIES, "llama", "gpt2", "builtin"])
 def test_every_program_lowers_for_tpu_and_cuda(checkpoint, monkeypatch, family):
     monkeypatch.setattr(precision, "on_cpu", lambda: False)
     model, lowered = rb.load_model(checkpoint(family), "bfloat16"), {}
@@ -85,8 +86,8 @@ def test_a_run_that_cannot_fit_names_the_flag_to_change(model, monkeypatch):
         with pytest.raises(RoleBreakError, match=remedy):
             memory.check_fit(family, dtype, devices, tokens=1, batch=1)
 
-    requests = [make_request(port, picture(0), "Describe.")] * 8
+    turn = with_response(port.family, make_turn(port, picture(0), "Describe."), "Yes")
     monkeypatch.setattr(Devices, "capacity", lambda _: whole + 200_000)
     monkeypatch.setattr(Devices, "run", lambda *_, **__: pytest.fail("The run started."))
     with pytest.raises(RoleBreakError, match="Use --batch_size=1"):
-        next(decode(port, requests, 4, batch_size=8))
+        next(teacher_force(port, pack(port.family, [turn]) * 8, batch_size=8))

@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import rolebreak_jax as rb
+from rolebreak_jax import extraction
 from rolebreak_jax.data.benchmarks import questions
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import extract as extraction
-from rolebreak_jax.extraction.rows import Rows
+from rolebreak_jax.store.format import Rows
 from tests.extraction.samples import extract, write_inputs, write_lines
 from tests.models.checkpoints import picture
 

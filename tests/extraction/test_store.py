@@ -20,10 +20,10 @@ from rolebreak_jax.engine import batching
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.evaluate import evaluate
 from rolebreak_jax.experiments.train import train
-from rolebreak_jax.extraction.store import Store
 from rolebreak_jax.models import memory
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.loading.weights import Weights
+from rolebreak_jax.parallel import Devices
+from rolebreak_jax.store.shards import Store
 from tests.extraction.samples import (
     as_flags,
     assert_same_rows,

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
+from rolebreak_jax import parallel
 from rolebreak_jax.configs import paper
 from rolebreak_jax.launch.main import COMMANDS
-from rolebreak_jax.models import devices
 from rolebreak_jax.models.nn import attention
 from tests.extraction.samples import ROOT, finish, start
 from tests.models.checkpoints import picture
@@ -162,9 +162,9 @@ def test_verify_passes_a_port_and_fails_a_broken_one(command, checkpoint, tmp_pa
     assert status == 0
     assert "Same greedy tokens: 5 of 5" in out
     monkeypatch.setattr(attention, "rotate", lambda x, angles: x)
-    devices._mapped.cache_clear()
+    parallel._mapped.cache_clear()
     status, out, _ = command("verify", *flags, "--response=Yes")
-    devices._mapped.cache_clear()
+    parallel._mapped.cache_clear()
     assert status == 1
     assert "DOES NOT AGREE" in out
 

@@ -2,9 +2,9 @@ import importlib
 import pathlib
 import re
 
-from rolebreak_jax.analysis.catalogue import ANALYSES
+from rolebreak_jax.analysis.analyze import ANALYSES
 from rolebreak_jax.experiments.baselines import all_methods
-from rolebreak_jax.experiments.paper_tables import TABLES
+from rolebreak_jax.report.paper_tables import TABLES
 
 PAGE = (pathlib.Path(__file__).parents[2] / "docs" / "method.md").read_text()
 

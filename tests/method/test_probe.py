@@ -201,5 +201,5 @@ def test_the_detector_stands_alone():
     code = "import sys, rolebreak_jax.method; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     ours = {name.split(".")[1] for name in modules if name.startswith("rolebreak_jax.")}
-    assert ours == {"method", "errors", "shipped", "storage"}
+    assert ours == {"method", "errors", "padding", "shipped", "storage"}
     assert not {"transformers", "datasets", "torch"} & set(modules)

@@ -15,9 +15,9 @@ import torch
 import transformers
 from PIL import Image
 
-from rolebreak_jax.doctor import configs
-from rolebreak_jax.doctor.vocabularies import write_tokenizer
-from tests.models.later_families import LATER
+from rolebreak_jax.models.testing import configs
+from rolebreak_jax.models.testing.vocabularies import write_tokenizer
+from tests.models.other_families import OTHER_FAMILIES
 
 FAMILIES = ("llava", "qwen3_vl", "qwen3_5", "instructblip", "minigpt4", "llama", "qwen3")
 VISUAL = FAMILIES[:5]
@@ -27,7 +27,7 @@ REAL_FOLDERS = {
     "qwen3_5": "qwen3.5-9b",
     "instructblip": "instructblip-vicuna-7b",
     "minigpt4": "minigpt4-7b/vicuna-7b-delta-v0",
-} | {name: folder for name, (_, folder) in LATER.items()}
+} | {name: folder for name, (_, folder) in OTHER_FAMILIES.items()}
 
 
 def picture(seed, width=90, height=60):

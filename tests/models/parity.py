@@ -5,12 +5,12 @@ import torch
 
 from rolebreak_jax.engine import turns
 from rolebreak_jax.engine.decoding import decode
-from rolebreak_jax.engine.forcing import force
-from rolebreak_jax.engine.packing import pack
-from rolebreak_jax.engine.tracing import make_request
-from rolebreak_jax.models.reference import Reference
+from rolebreak_jax.engine.teacher_forcing import pack, teacher_force
+from rolebreak_jax.engine.tracing import make_turn
+from rolebreak_jax.interop.reference import Reference
+from rolebreak_jax.models.conversation import Conversation
 from tests.models.checkpoints import VISUAL, picture
-from tests.models.later_families import LATER
+from tests.models.other_families import OTHER_FAMILIES
 
 QUESTIONS = ["Is there a dog in the image?", "Is there a dining table in the image?", "Describe."]
 RESPONSES = ["Yes", "No", "Yes, a man rides a red bus.", "Yes, a cat."]
@@ -20,7 +20,7 @@ PASSAGES = ["a dog, a bus.", "two chairs and a dining table, " * 6, "cat"]
 def evidence_for(family):
     if family in (*VISUAL, "builtin"):
         return [picture(0, 300, 280), picture(1, 70, 200), picture(2, 130, 60)]
-    if family in LATER:
+    if family in OTHER_FAMILIES:
         return [picture(0, 330, 150), picture(1, 70, 200), picture(2, 5, 4)]  # Wide, tall, tiny.
     return PASSAGES
 
@@ -39,11 +39,13 @@ def check_forced(model, images, responses=RESPONSES):
     packs, image_of = [], {}
     for image in images:
         evidence = family.prepare(image)
-        asked = [turns.ask(family, evidence, question) for question in QUESTIONS]
-        answered = [turns.answer(family, turn, text) for turn in asked for text in responses]
-        packs += pack(family, evidence, answered)
+        asked = [
+            turns.ask(family, Conversation.about(evidence, question)) for question in QUESTIONS
+        ]
+        answered = [turns.with_response(family, turn, text) for turn in asked for text in responses]
+        packs += pack(family, answered)
         image_of |= dict.fromkeys(answered, image)
-    traces = dict(force(model, packs))
+    traces = dict(teacher_force(model, packs))
     assert traces.keys() == image_of.keys()
     for turn, trace in traces.items():
         assert_matches(reference, image_of[turn], turn.question, trace)
@@ -52,9 +54,9 @@ def check_forced(model, images, responses=RESPONSES):
 def check_generated(model, images):
     """Prompts of unequal lengths in one batch, against transformers' `generate` on each."""
     reference = Reference(model.family)
-    requests = [make_request(model, *pair) for pair in zip(images, QUESTIONS, strict=True)]
-    traces = dict(decode(model, requests, 9))
-    for image, (_, turn) in zip(images, requests, strict=True):
+    asked = [make_turn(model, *pair) for pair in zip(images, QUESTIONS, strict=True)]
+    traces = dict(decode(model, asked, 9))
+    for image, turn in zip(images, asked, strict=True):
         trace, stops = traces[turn], model.family.stop_ids
         assert_matches(reference, image, turn.question, trace)
         inputs = reference.inputs(image, turn.question, turn.prompt.ids)

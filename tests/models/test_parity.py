@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
+from rolebreak_jax import parallel
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.models import devices
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.models.nn import attention, decoder_config, fused, kernels, rotary
-from rolebreak_jax.models.reference import Reference
 from rolebreak_jax.models.towers import vision
+from rolebreak_jax.parallel import Devices
 from tests.models.checkpoints import FAMILIES, VISUAL, picture, write_checkpoint
 from tests.models.parity import (
     QUESTIONS,
@@ -77,7 +78,7 @@ def test_padded_rows_change_nothing(tmp_path, monkeypatch):
     folder = write_checkpoint(tmp_path, "llama", intermediate_size=1024)
     padded = rb.load_model(folder, "bfloat16")
     assert padded.network.decoder.layers[0].mlp.down_proj.weight.shape == (3, 48, 1056)
-    monkeypatch.setattr(devices.Devices, "row_padding", lambda *_: 0)
+    monkeypatch.setattr(Devices, "row_padding", lambda *_: 0)
     models = padded, rb.load_model(folder, "bfloat16")
     ours, plain = (rb.trace(m, "a dog.", "A cat?", "No").allocations for m in models)
     np.testing.assert_allclose(ours, plain, atol=2e-3)
@@ -118,9 +119,9 @@ def test_options(tmp_path, family, changes, options):
 
 @pytest.fixture
 def recompiling():
-    devices._mapped.cache_clear()
+    parallel._mapped.cache_clear()
     yield
-    devices._mapped.cache_clear()
+    parallel._mapped.cache_clear()
 
 
 def test_blockwise_attention_and_long_responses(model, monkeypatch, recompiling):
@@ -196,7 +197,7 @@ def test_resampling_positions_by_another_cubic_is_caught(model, monkeypatch, rec
 def test_bfloat16_stays_close_and_gives_float32_shares(model, checkpoint, monkeypatch, family):
     half = rb.load_model(checkpoint(family), "bfloat16")
     # An accelerator decodes from a bfloat16 cache, and a CPU from a float32 one.
-    monkeypatch.setattr(devices.Devices, "on_cpu", family != "instructblip")
+    monkeypatch.setattr(Devices, "on_cpu", family != "instructblip")
     generated = rb.generate(half, picture(0), "Describe.", max_new_tokens=4)
     ids = generated.token_ids[generated.sources == 3].tolist()
     exact = rb.trace(model(family), picture(0), "Describe.", ids)

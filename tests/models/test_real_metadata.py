@@ -12,12 +12,13 @@ import transformers
 
 from rolebreak_jax.engine import turns
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction import units
-from rolebreak_jax.models import convert
+from rolebreak_jax.interop import convert
+from rolebreak_jax.models.conversation import Conversation, tokenize
 from rolebreak_jax.models.loading import weights
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import Model, checkpoint_naming, read_family
 from rolebreak_jax.models.nn.sequence import Tree
+from rolebreak_jax.traces import token_range
 from tests.data.mhalo import official_records
 from tests.models.checkpoints import copy_real_files, picture
 
@@ -95,7 +96,7 @@ def test_names_shapes_and_feature_sizes(shared, real, name):
     assert {key: tuple(theirs[spelling[key]].shape) for key in expected} == expected
 
     evidence = family.prepare(picture(0, 640, 427))
-    prompt = family.encode_prompt(QUESTION, evidence)
+    prompt = tokenize(family, Conversation.about(evidence, QUESTION))
     inputs, tokens = jax.tree.map(
         lambda a: a[None], (family.encoder_inputs(evidence, [QUESTION]), prompt)
     )
@@ -133,11 +134,11 @@ PROMPTS = {
 @pytest.mark.parametrize("name", PROMPTS)
 def test_sources_answers_and_stops(real, name):
     family, (system, image, ending, yes, no, stops) = real(name), PROMPTS[name]
-    asked = turns.ask(family, family.prepare(picture(0, 640, 427)), QUESTION)
+    asked = turns.ask(family, Conversation.about(family.prepare(picture(0, 640, 427)), QUESTION))
     assert asked.prompt.ids[-len(ending) :].tolist() == ending
     text = len(asked.prompt.ids) - system - image
     for word, token in (("Yes", yes), ("No", no)):
-        tokens = turns.answer(family, asked, word).tokens()
+        tokens = turns.with_response(family, asked, word).tokens()
         assert tokens.ids[-1] == token
         assert family.original_tokenizer.decode([token]) == word
         assert tokens.sources.tolist() == [0] * system + [1] * image + [2] * text + [3]
@@ -198,7 +199,8 @@ def test_control_tokens_in_a_users_text_stay_text(real, name):
     typed = "a " + " ".join(controls) + " b"
     evidence = family.prepare(picture(0))
     plain, hostile = (
-        turns.answer(family, turns.ask(family, evidence, text), text) for text in ("a b", typed)
+        turns.with_response(family, turns.ask(family, Conversation.about(evidence, text)), text)
+        for text in ("a b", typed)
     )
     found = [[i for i in turn.tokens().ids if i in controls.values()] for turn in (plain, hostile)]
     assert found[0] == found[1]
@@ -213,7 +215,7 @@ def test_every_mhaldetect_span_maps_to_its_tokens(shared, real, name):
         ids, offsets = family.prompt_format.encode_response("Describe this image.", response)
         assert family.tokenizer.text(ids) == response
         for span in record["annotations"]:
-            tokens = units.token_range(offsets, span["start"], span["end"])
+            tokens = token_range(offsets, span["start"], span["end"])
             # By decoding, not by offsets: the tokens cover the span, and neither end one is spare.
             lengths = [
                 len(family.tokenizer.text(ids[:count]))

@@ -10,9 +10,9 @@ import pytest
 
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.compare import compare
-from rolebreak_jax.experiments.paper_tables import TABLES
-from rolebreak_jax.experiments.published import PAPER_BENCHMARKS, PAPER_MODELS
 from rolebreak_jax.report.comparison_tables import show_comparison, write_comparison
+from rolebreak_jax.report.paper_tables import TABLES
+from rolebreak_jax.report.published import PAPER_BENCHMARKS, PAPER_MODELS
 
 NAMES = {"instructblip": "Salesforce/instructblip-vicuna-7b", "minigpt4": "a_b--c & 5% {#1} $~^\\x"}
 
@@ -21,7 +21,7 @@ def rows_of(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-PUBLISHED = rows_of(importlib.resources.files("rolebreak_jax.experiments") / "published.csv")
+PUBLISHED = rows_of(importlib.resources.files("rolebreak_jax.report") / "published.csv")
 
 
 def write_workdir(folder, architecture, benchmark, value):

@@ -7,10 +7,11 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from rolebreak_jax.data.benchmarks.chair import Lexicon
-from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Benchmark, Example, Unit
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Benchmark, Example
 from rolebreak_jax.data.formats.evidence import Images, Passages
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.units import Unit
 
 # Up to 100 problems are all listed. More than that usually mean a wrong folder, so 20 will do.
 _MOST_LISTED = 100
@@ -27,7 +28,7 @@ def check_benchmark(benchmark: Benchmark) -> dict[str, Any]:
       RoleBreakError: One error that lists the images or passages that cannot be used.
     """
     _check_evidence(benchmark)
-    report = {"benchmark": benchmark.name, "unit": benchmark.unit}
+    report = {"benchmark": benchmark.name, "unit": benchmark.unit.stored_name}
     counts: dict[str, Any] = _counts(benchmark.examples, benchmark.unit)
     for field in ("subset", "kind"):
         groups = collections.defaultdict(list)
@@ -50,8 +51,8 @@ def benchmark_digest(benchmark: Benchmark) -> str:
     image is mended. Stores saved by earlier releases hold this hash: what goes into it, and how,
     must not change.
     """
-    lexicon = Lexicon(benchmark.synonyms).text if benchmark.unit == "mention" else None
-    parts: list[object] = [[benchmark.name, benchmark.unit, lexicon]]
+    lexicon = Lexicon(benchmark.synonyms).text if benchmark.unit.names_objects else None
+    parts: list[object] = [[benchmark.name, benchmark.unit.stored_name, lexicon]]
     parts += [
         [
             *(e.id, e.image_id, e.prompt, e.subset, e.kind, e.category, e.truth, e.response),
@@ -73,15 +74,8 @@ def benchmark_digest(benchmark: Benchmark) -> str:
 
 
 def _counts(examples: Sequence[Example], unit: Unit) -> dict[str, int]:
-    counts = {"rows": len(examples), "images": len({example.image_id for example in examples})}
-    if unit == "answer":
-        yes = sum(bool(example.truth) for example in examples)
-        counts |= {"yes": yes, "no": len(examples) - yes}
-    elif unit == "span":
-        labels = [span.hallucinated for example in examples for span in example.spans]
-        wrong = sum(labels)
-        counts |= {"spans": len(labels), "hallucinated": wrong, "faithful": len(labels) - wrong}
-    return counts
+    images = {example.image_id for example in examples}
+    return {"rows": len(examples), "images": len(images)} | unit.count_labels(examples)
 
 
 def _check_evidence(benchmark: Benchmark) -> None:

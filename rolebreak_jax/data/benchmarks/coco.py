@@ -8,13 +8,13 @@ from collections.abc import Iterable, Sequence
 
 from absl import logging
 
-from rolebreak_jax.data.benchmarks.chair import Lexicon
 from rolebreak_jax.data.benchmarks.coco_files import Annotations, Box, read_annotations
 from rolebreak_jax.data.benchmarks.example import Example
 from rolebreak_jax.data.formats import files
 from rolebreak_jax.data.formats.evidence import image_name
-from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.storage import PathLike
+from rolebreak_jax.text.mentions import Lexicon, Mention
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _categories(names: Iterable[str], lexicon: Lexicon) -> frozenset[str]:
 def _check_lexicon(lexicon: Lexicon, path: str, names: list[str]) -> None:
     if unknown := [name for name in names if not lexicon.category(name)]:
         problem = (
-            f"{path}: the lexicon has no words for {some_of(map(files.quoted, unknown))}. "
+            f"{path}: the lexicon has no words for {some_of(map(quoted, unknown))}. "
             "Give a list that covers them with --synonyms."
         )
         if len(unknown) == len(names):
@@ -137,3 +137,28 @@ def _report_captions(found: Annotations, sample: Sequence[str]) -> None:
         )
     elif without := sum(id not in found.captions for id in sample):
         logging.warning("%d of the %d images have no reference caption.", without, len(sample))
+
+
+def find_mentions(caption: str, synonyms: PathLike | None = None) -> list[Mention]:
+    """Finds the objects that a caption names, by CHAIR's rules.
+
+    Args:
+      caption: Any English text.
+      synonyms: The path of a list in CHAIR's format. By default, the built-in list for COCO.
+
+    Returns:
+      Every mention in order, with its category and its character offsets.
+    """
+    return read_lexicon(synonyms).find(caption)
+
+
+def read_lexicon(path: PathLike | None) -> Lexicon:
+    """The lexicon of a synonym file or, for None, the built-in one."""
+    if path is None:
+        return _cached_lexicon(None, "")
+    return _cached_lexicon(files.read_text(path), str(path))
+
+
+@functools.lru_cache(maxsize=8)
+def _cached_lexicon(text: str | None, origin: str) -> Lexicon:
+    return Lexicon(text, origin=origin)

@@ -1,18 +1,56 @@
-"""Parses and validates files in COCO's format: object annotations and reference captions."""
+"""Parses and validates files in COCO's format: objects, reference captions and lists of images."""
 
 import collections
 import dataclasses
 import math
+import posixpath
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
-from rolebreak_jax.data.benchmarks.image_lists import listed_ids
-from rolebreak_jax.data.formats import files, json_text
-from rolebreak_jax.data.formats.evidence import image_key, image_name
+from rolebreak_jax.data.formats import files
+from rolebreak_jax.data.formats.evidence import image_key, image_name, is_coco_name
+from rolebreak_jax.data.formats.files import is_json, parse_json
 from rolebreak_jax.data.formats.records import Record, as_identifier
-from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
+
+
+def listed_ids(entries: Sequence[Record], images: Mapping[str, Record]) -> list[str]:
+    """The ids of the listed images, each once, in the order of the list.
+
+    Args:
+      entries: The list's rows. Each `image` is an id, or a file name with or without its folder
+        and suffix. COCO's names of 2014 and of 2017 mean the same image.
+      images: The rows of the instances files' `images`, by id.
+    """
+    owners = collections.defaultdict(list)
+    for id, row in images.items():
+        for key in {*_spellings(image_name(row)), ("id", id), ("id", id.zfill(12))}:
+            owners[key].append(id)
+    ids = []
+    for entry in entries:
+        name = image_name(entry)
+        keys = [("id", name), *_spellings(name)]
+        if is_coco_name(base := posixpath.basename(name)):
+            keys.append(("id", image_key(base).removesuffix(".jpg")))
+        matches = next((owners[key] for key in keys if key in owners), [])
+        if len(matches) != 1:
+            problem = "could be several of" if matches else "is not among"
+            raise entry.error(
+                f"{quoted(name)} {problem} the annotated images. This file is not in COCO's "
+                "format, so it was read as a list of images."
+            )
+        ids += matches
+    return list(dict.fromkeys(ids))
+
+
+def _spellings(name: str) -> list[tuple[str, str]]:
+    """Keys under which two spellings of a name meet, the most exact first."""
+    key = image_key(name)
+    base = posixpath.basename(key).casefold()
+    return [("path", key), ("file", base), ("stem", re.sub(r"\.[a-z]\w{1,3}$", "", base))]
+
 
 # These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
 _UNUSED = ("segmentation", "area", "iscrowd", "coco_url", "flickr_url", "date_captured")
@@ -110,11 +148,11 @@ def is_instances_file(path: str) -> bool:
 def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
     """A COCO-format document, or the entries of a list of images (lines, or a JSON array)."""
     text = files.read_text(path)
-    if not json_text.is_json(text, path):
+    if not is_json(text, path):
         lines = enumerate(text.splitlines(), 1)
         entries = [Record({"image": s}, f"{path}, line {n}") for n, s in lines if s.strip()]
     else:
-        values = json_text.parse_json(text, path, drop=drop)
+        values = parse_json(text, path, drop=drop)
         value = values[0] if len(values) == 1 else None
         if isinstance(value, dict):
             return Record(value, path)
@@ -185,8 +223,7 @@ def _read_doubts(
             keys = list(map(as_identifier, ids)) if isinstance(ids, list) else []
             if not keys or any(key not in names for key in keys):
                 raise row.error(
-                    "'unsure_category_ids' should list ids of the 'categories', "
-                    f"not {files.quoted(ids)}."
+                    f"'unsure_category_ids' should list ids of the 'categories', not {quoted(ids)}."
                 )
             found.unsure.setdefault(id, set()).update(names[key] for key in keys)
 
@@ -216,7 +253,7 @@ def _box(row: Record, category: str, image: Record) -> Box:
     pixels = row.fields[row.require("bbox")]
     is_box = isinstance(pixels, list) and len(pixels) == 4 and all(map(_is_number, pixels))
     if not is_box or min(pixels[2:]) < 0:
-        raise row.error(f"'bbox' should be [x, y, width, height], not {files.quoted(pixels)}.")
+        raise row.error(f"'bbox' should be [x, y, width, height], not {quoted(pixels)}.")
     x, y, width, height = pixels
     across, down = image.integer("width"), image.integer("height")
     if min(across, down) < 1:
@@ -233,6 +270,6 @@ def _is_number(value: object) -> bool:
 def _rows(document: Record, name: str) -> Iterator[Record]:
     rows: Any = document.fields[document.require(name)]
     if not isinstance(rows, list):
-        raise document.error(f"{name!r} should be a list, not {files.quoted(rows)}.")
+        raise document.error(f"{name!r} should be a list, not {quoted(rows)}.")
     for number, row in enumerate(rows, 1):
         yield Record(row, f"{document.origin}, {name} row {number}")

@@ -2,33 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Literal
 
 from PIL import Image
 
-# What one sample is: a forced Yes or No, an object named in a caption, or a labelled span.
-Unit = Literal["answer", "mention", "span"]
+from rolebreak_jax.units import Span, Unit
+
 # For each thing that the files hold but the benchmark does not score: its image, and the reason.
 LeftOut = list[tuple[str, str]]
 # The setting that names the model which made the labels. It is absent if people made them.
 MODEL_LABELLED = "model_labelled"
 
 
-def model_labelled_note(settings: Mapping[str, object]) -> str:
-    """The sentence for a report on a benchmark with these settings, or "" if it needs none."""
-    if labeller := settings.get(MODEL_LABELLED):
-        return f"The training and test data are model-labelled, by {labeller}."
-    return ""
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Span:
-    """Characters `start:end` of a response."""
-
-    start: int
-    end: int
-    hallucinated: bool
-    category: str = ""
+def model_labelled_note(labeller: object) -> str:
+    """The sentence for a report on labels that this model made, or "" if people made them."""
+    return f"The training and test data are model-labelled, by {labeller}." if labeller else ""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,7 +34,7 @@ class Example:
     spans: tuple[Span, ...] = ()
     objects: frozenset[str] | None = None  # Categories present, to label a generated caption.
     unsure: frozenset[str] = frozenset()  # Categories that may be. Their mentions get no label.
-    # The `prompt` and `category` that the first release, which reworded nothing, gave a file's row.
+    # The row's `prompt` and `category` under version 1 of the text rules, for `store/compat.py`.
     as_written: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
 

@@ -1,4 +1,4 @@
-"""One entry point for every benchmark's files."""
+"""One entry point for every benchmark's files, a user's own included."""
 
 import collections
 import dataclasses
@@ -7,20 +7,22 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from rolebreak_jax.data.benchmarks import chair, coco, custom, pope_sampling, questions, responses
+from rolebreak_jax.data.benchmarks import coco, questions, responses
+from rolebreak_jax.data.benchmarks.coco import read_lexicon
 from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
 from rolebreak_jax.data.benchmarks.example import (
+    MODEL_LABELLED,
     Benchmark,
     Example,
     LeftOut,
-    Unit,
     model_labelled_note,
 )
+from rolebreak_jax.data.benchmarks.questions import sample_pope
 from rolebreak_jax.data.formats import evidence, records
-from rolebreak_jax.data.formats.table import Table
-from rolebreak_jax.data.formats.tables import EVIDENCE, describe, read_tables
-from rolebreak_jax.data.prompts import ANSWER_INSTRUCTION, has_instruction
+from rolebreak_jax.data.formats.tables import EVIDENCE, Row, Table, describe, read_tables
 from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION, has_instruction
+from rolebreak_jax.units import ANSWER, MENTION, SENTENCE, Unit
 
 BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "custom")
 
@@ -65,7 +67,7 @@ def load_benchmark(
             raise RoleBreakError(f"--{flag} should be at least 1, not {count}.")
     instruction = records.tidy(records.checked_text(answer_instruction, "--answer_instruction"))
 
-    unit: Unit = "answer"
+    unit: Unit = ANSWER
     left_out: LeftOut = []
     settings: dict[str, object] = {}
     synonym_text = None
@@ -76,7 +78,7 @@ def load_benchmark(
     tables = list(map(_with_evidence, every_row := tables))
     unusable = sum(table.survey.rows for table in every_row) - sum(len(list(t)) for t in tables)
     if samples_pope:
-        examples, left_out, settings = pope_sampling.sample_pope(
+        examples, left_out, settings = sample_pope(
             sources, instruction, num_images=num_images, seed=seed
         )
         settings |= {"num_images": num_images, "seed": seed}
@@ -85,16 +87,16 @@ def load_benchmark(
     elif name == "amber":
         examples, left_out = questions.read_amber(tables, instruction)
     elif name == "mhaldetect":
-        unit = "span"
+        unit = SENTENCE
         examples, left_out = responses.read_mhaldetect(tables)
     elif name == "custom":
-        unit, examples, left_out = custom.read_custom(tables, instruction)
+        unit, examples, left_out = read_custom(tables, instruction)
     else:
-        unit = "mention"
+        unit = MENTION
         prompt = records.tidy(records.checked_text(caption_prompt, "--caption_prompt"))
         if not prompt:
             raise RoleBreakError("--caption_prompt is empty.")
-        lexicon = chair.read_lexicon(synonyms or None)
+        lexicon = read_lexicon(synonyms or None)
         synonym_text = lexicon.text if synonyms else None
         examples, settings = coco.read_coco(
             sources, lexicon, prompt=prompt, num_images=num_images, seed=seed
@@ -105,7 +107,7 @@ def load_benchmark(
             "seed": seed,
             "lexicon": "given" if synonyms else "built-in",
         }
-    if unit == "answer":
+    if unit is ANSWER:
         settings["answer_instruction"] = instruction
         if not instruction and any(has_instruction(example.prompt) for example in examples):
             settings["own_instructions"] = True
@@ -143,7 +145,7 @@ def load_benchmark(
     elif images or embedded or len(own) == len(ordered):
         source = evidence.Images(images or None, own | embedded)
     left_out += [("", _NO_IMAGE)] * unusable
-    labels = ("response", "spans") if unit == "span" else ("truth",)
+    labels = ("response", "spans") if unit is SENTENCE else ("truth",)
     notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
     unused = f"Left out: {unusable:,} {_NO_IMAGE}." if unusable else ""
     return Benchmark(
@@ -154,7 +156,9 @@ def load_benchmark(
         settings=settings,
         synonyms=synonym_text,
         left_out=dict(sorted(collections.Counter(reason for _, reason in left_out).items())),
-        notes=tuple(filter(None, (*notes, unused, model_labelled_note(settings)))),
+        notes=tuple(
+            filter(None, (*notes, unused, model_labelled_note(settings.get(MODEL_LABELLED))))
+        ),
     )
 
 
@@ -215,3 +219,58 @@ def _is_absolute(name: str) -> bool:
 
 def _constant(path: str) -> Callable[[], str]:
     return lambda: path
+
+
+def read_custom(tables: Sequence[Table], instruction: str) -> tuple[Unit, list[Example], LeftOut]:
+    """Labelled responses if any table has a response with spans, and otherwise questions."""
+    with_spans = [table for table in tables if table.has("spans")]
+    for table in with_spans:
+        if not table.has("truth"):
+            table.settle("response")
+    has_spans = any(table.has("response") for table in with_spans)
+    if not has_spans and tables[0].has("response") and not tables[0].has("truth"):
+        raise next(iter(tables[0])).error(
+            "a response needs 'spans', and a yes/no question needs 'label'. The row has neither. "
+            "If they go by other names, give --columns=spans=NAME or --columns=truth=NAME."
+        )
+    examples = []
+    left_out: LeftOut = []
+    spellings: dict[tuple[str, str], str] = {}
+
+    def group(row: Row, role: str) -> str:
+        """The row's subset or kind. Names that differ only in case get the first one's spelling."""
+        name = row.text(role, "")
+        return spellings.setdefault((role, " ".join(name.casefold().split())), name)
+
+    for index, table in enumerate(tables, 1):
+        # Files and splits often number their rows from 1 each.
+        prefix = str(index) if len(tables) > 1 else ""
+        rows = list(table)
+        subsets = [group(row, "subset") for row in rows]
+        for row, subset, number in zip(rows, subsets, _ids(rows, subsets), strict=True):
+            id, kind = questions.qualified(prefix, subset, number), group(row, "kind")
+            if has_spans:
+                examples += responses.labelled_response(row, id, left_out, subset=subset, kind=kind)
+            else:
+                groups = {"subset": subset, "kind": kind, "category": row.text("object", "")}
+                examples.append(questions.question(row, id, instruction, **groups))
+    return SENTENCE if has_spans else ANSWER, examples, left_out
+
+
+def _ids(rows: Sequence[Row], subsets: Sequence[str]) -> list[str]:
+    """The rows' ids. If they repeat, each is put after the row's other ids and categories.
+
+    HallusionBench, for one, counts its questions from 0 for each `set_id` and `figure_id`.
+    """
+    ids = [row.id() for row in rows]
+    if len(set(zip(subsets, ids, strict=True))) == len(rows):
+        return ids
+    scopes = [
+        name
+        for name in rows[0].record.fields
+        if name.endswith(("_id", "category")) and name != rows[0].column("id")
+    ]
+    return [
+        questions.qualified(*(row.record.identifier(name, default="") for name in scopes), id)
+        for row, id in zip(rows, ids, strict=True)
+    ]

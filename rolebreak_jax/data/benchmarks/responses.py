@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from absl import logging
 
-from rolebreak_jax.data.benchmarks.example import Example, LeftOut, Span
+from rolebreak_jax.data.benchmarks.example import Example, LeftOut
 from rolebreak_jax.data.benchmarks.questions import plain_question
 from rolebreak_jax.data.formats import records
-from rolebreak_jax.data.formats.files import quoted
 from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.data.formats.rows import Row
-from rolebreak_jax.data.formats.table import Table
-from rolebreak_jax.data.sentences import find_sentences
+from rolebreak_jax.data.formats.tables import Row, Table
+from rolebreak_jax.errors import quoted
+from rolebreak_jax.text.sentences import find_sentences
+from rolebreak_jax.units import Span
 
 _HALLUCINATED = {
     **dict.fromkeys(("inaccurate", "hallucinated", "hallucination", "1"), True),
@@ -37,7 +37,7 @@ def labelled_response(
 ) -> list[Example]:
     """The row's example, or none if it has no span to score. The rest is added to `left_out`.
 
-    `written` is the prompt that the first release asked, if that was not the row's own.
+    `written` is the prompt under version 1 of the text rules, if that was not the row's own.
     """
     image, prompt, response = row.evidence_name(), plain_question(row), row.verbatim("response")
     entries = _span_records(row)

@@ -1,5 +1,12 @@
-"""Finds the image that a row names, or the passage that stands in for it with a text model."""
+"""Finds a row's evidence: its image or, for a text model, the passage that takes its place.
 
+An image lies in a folder, or in the file itself: in base64, in a `data:` address or in a column.
+"""
+
+import base64
+import dataclasses
+import functools
+import hashlib
 import os
 import posixpath
 import re
@@ -7,16 +14,21 @@ import threading
 import unicodedata
 import zlib
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from etils import epath
 from PIL import Image
 
-from rolebreak_jax import locales
-from rolebreak_jax.data.formats import files, json_text, records
-from rolebreak_jax.data.formats.images import has_image_suffix, open_image, verify_image
-from rolebreak_jax.data.formats.names import USUAL
-from rolebreak_jax.data.formats.record_files import read_records
-from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.data.formats import files, records
+from rolebreak_jax.data.formats.files import from_system, is_json, parse_json, to_system
+from rolebreak_jax.data.formats.images import (
+    has_image_suffix,
+    looks_like_image,
+    open_image,
+    verify_image,
+)
+from rolebreak_jax.data.formats.records import USUAL, read_records
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.storage import PathLike, as_path
 
 # Gives an image that a row brought along: a file's bytes, or the file's full path.
@@ -34,9 +46,9 @@ def image_name(record: records.Record, *columns: str) -> str:
     )
     too_long = len(name) > _LONGEST_PATH or max(map(len, name.split("/"))) > _LONGEST_NAME
     if too_long and "://" not in name[:10]:
-        raise record.error(f"{files.quoted(name)} is neither an image's name nor one in base64.")
+        raise record.error(f"{quoted(name)} is neither an image's name nor one in base64.")
     if re.search(r"[\x00-\x1f\x7f]", name):
-        raise record.error(f"the image name {files.quoted(name)} has a control character.")
+        raise record.error(f"the image name {quoted(name)} has a control character.")
     if is_coco_name(name) and "." not in name:
         name += ".jpg"  # The hub's copy of POPE leaves the suffix off.
     return name if "://" in name else posixpath.normpath(name)
@@ -105,7 +117,7 @@ class Images:
             raise RoleBreakError(f"{name} is an address. Download the image and name its file.")
         if self._folder is None:
             raise RoleBreakError(f"{name} is not in the dataset. Give its folder with --images.")
-        name = locales.to_system(name)
+        name = to_system(name)
         path = as_path(name) if name.startswith("~/") else self._folder / name
         if _exists(path):
             return path
@@ -155,18 +167,18 @@ class Passages:
 
 def _read_passages(path: PathLike) -> list[tuple[str, str]]:
     text = files.read_text(path)
-    values = json_text.parse_json(text, path) if json_text.is_json(text, path) else []
+    values = parse_json(text, path) if is_json(text, path) else []
     if len(values) != 1 or not isinstance(values[0], dict) or "context" in values[0]:
         return [(image_name(row), row.text("context")) for row in read_records(path)]
     rows = [
-        records.Record({"image": name, "passage": passage}, f"{path}, {files.quoted(name)}")
+        records.Record({"image": name, "passage": passage}, f"{path}, {quoted(name)}")
         for name, passage in values[0].items()
     ]
     return [(image_name(row), row.text("passage", default="")) for row in rows]
 
 
 def _loose_key(name: str) -> str:
-    return image_key(locales.from_system(name)).casefold()
+    return image_key(from_system(name)).casefold()
 
 
 def _keys(file_name: str) -> set[str]:
@@ -187,3 +199,60 @@ def _list(folder: epath.Path) -> list[epath.Path]:
         return sorted(folder.iterdir(), key=str)
     except OSError:
         return []
+
+
+_BASE64 = re.compile(r"\s*(data:[^,]{0,100};base64,)?([A-Za-z0-9+/]{32}[^.]*)")
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredImage:
+    """An image inside a file or dataset. It is not decoded until it is fetched."""
+
+    fetch: Fetch
+    path: str | None  # The name of the file that it came from, if that was recorded.
+
+
+def is_embedded(value: Any) -> bool:
+    """Whether a field holds an image itself, and not its name."""
+    if not isinstance(value, str):
+        return isinstance(value, StoredImage | bytes)
+    # A file's name may use base64's alphabet too, but does not decode to an image's first bytes.
+    found = _BASE64.fullmatch(value[:200])
+    return bool(found and (found[1] or looks_like_image(base64.b64decode(found[2][:32]))))
+
+
+def stored_image(value: Any, origin: str) -> StoredImage:
+    """The image in a field for which `is_embedded` holds."""
+    if isinstance(value, StoredImage):
+        return value
+    return StoredImage(functools.partial(_decode, value, origin), None)
+
+
+def _decode(value: str | bytes, origin: str) -> bytes:
+    if isinstance(value, bytes):
+        return value
+    try:
+        # Python ignores spare padding, and some programs write none.
+        return base64.b64decode(value[value.find(",", 0, 200) + 1 :] + "==")
+    except ValueError as error:
+        raise RoleBreakError(f"{origin}: the image's base64 is damaged or cut short.") from error
+
+
+class ImageNames:
+    """Names embedded images, so that rows share a name only if they share the image."""
+
+    def __init__(self) -> None:
+        # Only base names are stored, and files may each count from 0. So each name belongs to the
+        # first image that had it, and any other image with that name is called by its hash.
+        self._owners: dict[str, str] = {}
+
+    def name(self, image: StoredImage, written: str) -> str:
+        """The name that the row gives it, or its stored file's, or else a hash of its bytes."""
+        if is_coco_name(written):  # Those are unique, which saves reading all of POPE.
+            return written
+        source = image.fetch()
+        if isinstance(source, str):
+            return source
+        hashed = f"image-{hashlib.sha256(source).hexdigest()[:16]}"
+        name = written or re.split(r"[/\\]", image.path or "")[-1].strip()
+        return name if name and self._owners.setdefault(name, hashed) == hashed else hashed

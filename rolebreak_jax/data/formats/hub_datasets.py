@@ -6,10 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from rolebreak_jax.data.formats import files
-from rolebreak_jax.data.formats.embedded import StoredImage
+from rolebreak_jax.data.formats.evidence import StoredImage
 from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, quoted
 from rolebreak_jax.storage import as_path
 
 _FILE_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet", ".xlsx")
@@ -116,5 +115,5 @@ def _fetch(scalar: Any, origin: str) -> bytes | str:
     if not source:
         raise RoleBreakError(f"{origin}: the image is empty.")
     if isinstance(source, str) and "://" in source:
-        raise RoleBreakError(f"{origin}: the image is an address, {files.quoted(source)}.")
+        raise RoleBreakError(f"{origin}: the image is an address, {quoted(source)}.")
     return source

@@ -1,26 +1,268 @@
 """The one reader of users' rows, for `detect`, `check` and `extract`.
 
-A file's records (`record_files`, `hub_datasets`) are flattened (`nesting`) and surveyed (`survey`),
-its columns get their roles (`columns`), and files that complete each other are joined (`joins`).
+`read_tables` reads each file's records (`records.py`, `hub_datasets.py`), gives its columns their
+roles (`columns.py`), and joins the files that complete each other. A `Table` is one file or split.
+It can be read any number of times, and is not held in memory.
 """
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from rolebreak_jax.data.formats import hub_datasets, joins, nesting
-from rolebreak_jax.data.formats.columns import Layout, choose_layout
-from rolebreak_jax.data.formats.embedded import ImageNames, is_embedded
+from rolebreak_jax.data.formats import evidence, hub_datasets
+from rolebreak_jax.data.formats.columns import Layout, Survey, choose_layout, survey
+from rolebreak_jax.data.formats.evidence import ImageNames, is_embedded, stored_image
 from rolebreak_jax.data.formats.files import InputFile
-from rolebreak_jax.data.formats.names import Columns, parse_columns
-from rolebreak_jax.data.formats.record_files import stream_records
-from rolebreak_jax.data.formats.records import Record
-from rolebreak_jax.data.formats.rows import Row
-from rolebreak_jax.data.formats.survey import Survey, survey
-from rolebreak_jax.data.formats.table import Table
-from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.data.formats.records import (
+    USUAL,
+    Columns,
+    Record,
+    flatten,
+    is_blank,
+    parse_columns,
+    stream_records,
+    tidy,
+)
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.storage import as_path
+from rolebreak_jax.text.prompts import question_prompt
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Row:
+    """The methods take a role. Any other name is taken as that of a column."""
+
+    record: Record
+    columns: Columns
+    number: int  # The record's place in its file, from 1.
+    turn: int  # The exchange's place in the record's conversation, from 1.
+    image_names: ImageNames
+    partner: "Row | None" = None  # The row of another file that supplies what this one lacks.
+
+    @property
+    def origin(self) -> str:
+        return self.record.origin
+
+    def error(self, problem: str) -> RoleBreakError:
+        return self.record.error(problem)
+
+    def column(self, role: str) -> str | None:
+        """The column that gives this row its value for the role, if any does."""
+        own = self.record.find(*self._names(role))
+        return own or (self.partner.column(role) if self.partner else None)
+
+    def has(self, role: str) -> bool:
+        return self.column(role) is not None
+
+    def require(self, *roles: str) -> None:
+        """It is an error if the row has none of the roles."""
+        if any(map(self.has, roles)):
+            return
+        fields = self.record.fields
+        if empty := [name for role in roles for name in self._names(role) if name in fields]:
+            raise self.error(f"{empty[0]!r} is empty.")
+        usual = (repr(USUAL.get(role, (role,))[0]) for role in roles)
+        plain = [name for name, value in fields.items() if not isinstance(value, dict | list)]
+        raise self.error(
+            f"there is no {' or '.join(usual)}. The row has: "
+            f"{some_of(map(repr, plain), 12) or 'nothing'}. If one of them is the {roles[0]}, "
+            f"give --columns={roles[0]}=NAME. If another file has it, give both files."
+        )
+
+    def value(self, role: str) -> Any:
+        record, names = self._source(role)
+        return record.fields[record.require(*names)]
+
+    def verbatim(self, role: str) -> str:
+        record, names = self._source(role)
+        return record.verbatim(*names)
+
+    def text(self, role: str, default: str | None = None) -> str:
+        return default if default is not None and not self.has(role) else tidy(self.verbatim(role))
+
+    def identifier(self, role: str) -> str:
+        record, names = self._source(role)
+        return record.identifier(record.require(*names))
+
+    def boolean(self, role: str) -> bool:
+        record, names = self._source(role)
+        return record.boolean(*names)
+
+    def id(self) -> str:
+        """The row's id, or else its number. A conversation's later exchanges add their own."""
+        own = self.identifier("id") if self.has("id") else f"row-{self.number}"
+        return own if self.turn == 1 else f"{own}:turn-{self.turn}"
+
+    def response(self) -> str | None:
+        """The response exactly as it is written, or None if the model is to write one."""
+        names = self.columns["response"]
+        name = next((name for name in names if name in self.record.fields), None)
+        value = None if name is None else self.record.fields[name]
+        if name is not None and not is_blank(value):
+            return self.record.verbatim(name)
+        if isinstance(value, str):
+            return value
+        # A gap in `response` is how our own format asks for one. In another tool's column, it
+        # means that the model gave nothing.
+        return "" if names and (name or names[0]) != "response" else None
+
+    @functools.cached_property
+    def image(self) -> tuple[str, evidence.Fetch | None]:
+        """The image's name, and the way to its bytes if the file holds them."""
+        record, names = self._source("image")
+        value = self.value("image")
+        if isinstance(value, list):
+            raise self.error(f"the row has {len(value)} images, and only one can be used.")
+        if not is_embedded(value):
+            return evidence.image_name(record, *names), None
+        image = stored_image(value, record.origin)
+        naming = [name for name in names if not is_embedded(record.fields.get(name))]
+        written = evidence.image_name(record, *naming) if record.find(*naming) else ""
+        return self.image_names.name(image, written), image.fetch
+
+    def has_evidence(self) -> bool:
+        return self.has("image") or self.has("context")
+
+    def evidence_name(self) -> str:
+        """The name of the row's image or, if it has none, of its passage."""
+        self.require("image", "context")
+        return self.image[0] if self.has("image") else self.passage_name()
+
+    def passage_name(self) -> str:
+        return f"passage-{hashlib.sha256(self.passage().encode()).hexdigest()[:16]}"
+
+    def passage(self) -> str:
+        """The text that stands in for an image."""
+        value = self.value("context")
+        if isinstance(value, dict):  # RAGTruth's retrieved passages, or its structured data.
+            return tidy(str(value.get("passages", value)))
+        return self.text("context")
+
+    def prompt(self, default: str | None = None) -> str:
+        text = self.text("prompt", default)
+        # RAGTruth's prompts quote their passage, which the model is shown anyway.
+        if self.column("context") == "source_info":
+            return text.replace(self.passage(), "").strip() or text
+        return text
+
+    def _names(self, role: str) -> tuple[str, ...]:
+        return self.columns.get(role, (role,))
+
+    def _source(self, role: str) -> tuple[Record, tuple[str, ...]]:
+        """The record that has a value for the role, and that record's columns for it."""
+        if self.record.find(*(names := self._names(role))):
+            return self.record, names
+        self.require(role)
+        assert self.partner is not None
+        return self.partner._source(role)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Table:
+    source: str  # The file or dataset, as the user named it.
+    name: str  # A file's stem or a dataset's split, which may name a subset.
+    survey: Survey
+    layout: Layout
+    read: Callable[[], Iterator[Row]]
+    notes: set[str]  # What was assumed in reading it, to tell the user.
+    partners: Sequence["Table"] = ()  # The files that it is joined to.
+
+    def __iter__(self) -> Iterator[Row]:
+        return self.read()
+
+    def filled(self, role: str) -> list[str]:
+        """This file's own columns for a role that have a value in some row."""
+        found = self.survey.columns
+        names = [name for name in self.layout.columns[role] if name in found]
+        return [n for n in names if found[n].filled or (role == "response" and found[n].has_text)]
+
+    def has(self, *roles: str) -> bool:
+        """Whether this file, or one that it is joined to, has any of the roles."""
+        return any(table.filled(role) for table in (self, *self.partners) for role in roles)
+
+    def settle(self, *roles: str) -> None:
+        """Refuses the file if it is in doubt which column plays one of these roles."""
+        for role in roles:
+            if role in self.layout.doubts and not any(table.has(role) for table in self.partners):
+                raise RoleBreakError(f"{self.source}: {self.layout.doubts[role]}")
+
+
+# The columns by which two files may be joined, the preferred one first.
+_KEYS = ("question_id", "custom_id", "source_id", "id", "doc_id", "index", "image_id")
+
+
+def join(tables: Sequence[Table], needs: Sequence[Sequence[str]], by_id: bool) -> list[Table]:
+    """The tables as they are if each is complete; otherwise those that lead, completed by the rest.
+
+    Args:
+      tables: One for each file.
+      needs: A complete table has one role from each of these groups.
+      by_id: Whether `--columns` names the id, which is then the key.
+    """
+
+    def is_complete(table: Table) -> bool:
+        return all(table.has(*roles) for roles in needs)
+
+    # There is a row for each response or, where there are none, for each question.
+    for roles in (("response",), ("prompt",)):
+        leading = [table for table in tables if table.has(*roles) and not is_complete(table)]
+        others = [table for table in tables if table not in leading]
+        if leading and others and not any(table.has(*roles) for table in others):
+            break
+    else:
+        return list(tables)
+    keys = [name for name in _KEYS if all(name in table.survey.columns for table in tables)]
+    if by_id or not keys:
+        if not all(table.has("id") for table in tables):
+            return list(tables)
+        keys = []
+    lookup = _Lookup(others, keys[0] if keys else None)
+    return [lookup.complete(table) for table in leading]
+
+
+class _Lookup:
+    """The rows of the files that are looked up, which are held in memory."""
+
+    def __init__(self, tables: Sequence[Table], key: str | None) -> None:
+        self._tables, self._key = tables, key
+        self._rows: dict[str, Row] = {}
+        for row in (row for table in tables for row in table):
+            if (first := self._rows.setdefault(self._id(row), row)) is not row:
+                raise row.error(f"its id is also that of {first.origin}.")
+
+    def complete(self, table: Table) -> Table:
+        def read() -> Iterator[Row]:
+            used = set()
+            for row in table:
+                used.add(id := self._id(row))
+                yield dataclasses.replace(row, partner=self._partner(row, id))
+            if table.has("response") and len(used) < len(self._rows):
+                table.notes.add(f"It answers {len(used):,} of the {len(self._rows):,} questions.")
+
+        sources = some_of(other.source for other in self._tables)
+        table.notes.add(f"It is joined to {sources} by {self._key or 'id'!r}.")
+        return dataclasses.replace(table, read=read, partners=self._tables)
+
+    def _id(self, row: Row) -> str:
+        return row.record.identifier(self._key) if self._key else row.identifier("id")
+
+    def _partner(self, row: Row, id: str) -> Row:
+        if (partner := self._rows.get(id)) is None:
+            sources = some_of(table.source for table in self._tables)
+            what = "question" if row.columns["response"] else "answer"
+            raise row.error(f"{sources} has no {what} with id {quoted(id)}.")
+        # Every subset of a benchmark counts from 1, so the ids of a wrong file would match too.
+        if row.has("prompt") and partner.has("prompt"):
+            own, other = (question_prompt(r.text("prompt"), "").lower() for r in (row, partner))
+            if own not in other and other not in own:
+                raise row.error(
+                    f"its prompt is {quoted(own)}, but that of {partner.origin}, which has the "
+                    f"same id, is {quoted(other)}. Give the questions that these answers belong to."
+                )
+        return partner
+
 
 EVIDENCE = ("image", "context")
 
@@ -36,7 +278,7 @@ class _Part:
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return survey(flat for record in self.records() for flat in nesting.flatten(record))
+        return survey(flat for record in self.records() for flat in flatten(record))
 
 
 def read_tables(
@@ -76,7 +318,7 @@ def read_tables(
                     tables[index] = _table(part, _named_in(part.survey, rest), image_names)
     for table in tables:
         table.settle("image")
-    return joins.join(tables, needs, by_id=bool(named.get("id")))
+    return join(tables, needs, by_id=bool(named.get("id")))
 
 
 def describe(tables: Sequence[Table], roles: Sequence[str]) -> list[str]:
@@ -151,7 +393,7 @@ def _table(part: _Part, named: Columns, image_names: ImageNames) -> Table:
         for number, record in enumerate(part.records(), 1):
             if shared and (key := _reference(record)) in shared:
                 record.fields["image"] = shared[key]
-            for turn, flat in enumerate(nesting.flatten(record), 1):
+            for turn, flat in enumerate(flatten(record), 1):
                 if turn == 2:
                     part.notes.add("Each exchange of a conversation is read without those before.")
                 yield Row(

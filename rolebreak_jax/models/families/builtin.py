@@ -13,14 +13,15 @@ import transformers
 from PIL import Image
 
 from rolebreak_jax import storage
-from rolebreak_jax.models.families import prompt
-from rolebreak_jax.models.families.family import Evidence, Family
-from rolebreak_jax.models.loading import gpt2
-from rolebreak_jax.models.loading.adapters import merge_lora
+from rolebreak_jax.models.conversation import PreparedImage
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
+from rolebreak_jax.models.loading.gpt2 import in_common_layout
+from rolebreak_jax.models.loading.lora import merge_lora
 from rolebreak_jax.models.loading.tensors import Tensors, open_tensors
 from rolebreak_jax.models.loading.tokenizer import load_tokenizer
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.prompts import QUESTION, SYSTEM_TEXT, Template
 from rolebreak_jax.models.towers.object_encoder import ObjectEncoder
 
 SYSTEM_PROMPT = "You describe photographs."
@@ -82,7 +83,7 @@ class Builtin(Family):
 
     def tensors(self, stored: Tensors) -> Tensors:
         tower = open_tensors(self.config.tower.weight_files())
-        decoder = gpt2.in_common_layout(open_tensors(self.config.decoder.weight_files()))
+        decoder = in_common_layout(open_tensors(self.config.decoder.weight_files()))
         frozen = {f"tower.{name}": tensor for name, tensor in tower.items()} | decoder
         return merge_lora(frozen | stored, self.config.lora_scale)
 
@@ -115,9 +116,9 @@ class Builtin(Family):
         # GPT-2 has no image token. Users' text never gives its one control token, so that serves.
         return self.original_tokenizer.eos_token_id
 
-    def template(self) -> prompt.Template:
-        before, after = f"{prompt.SYSTEM_TEXT}\nImage:", f"\nQuestion: {prompt.QUESTION}\nAnswer:"
-        return prompt.Template((before, self.image_token_id, after))
+    def template(self) -> Template:
+        before, after = f"{SYSTEM_TEXT}\nImage:", f"\nQuestion: {QUESTION}\nAnswer:"
+        return Template((before, self.image_token_id, after))
 
     @functools.cached_property
     def _pixel_settings(self) -> dict[str, Any]:
@@ -126,11 +127,11 @@ class Builtin(Family):
     def preprocessing(self) -> dict[str, Any]:
         return {key: self._pixel_settings[key] for key in ("image_mean", "image_std", "resample")}
 
-    def prepare(self, image: Image.Image) -> Evidence:
+    def prepare(self, image: Image.Image) -> PreparedImage:
         # DINOv2's own processor crops, which would hide the objects at a photograph's edges.
         settings, side = self._pixel_settings, self.config.image_size
         square = np.asarray(image.resize((side, side), settings["resample"])) / 255
         pixels = ((square - settings["image_mean"]) / settings["image_std"]).astype(np.float32)
-        return Evidence(
+        return PreparedImage(
             inputs={"pixels": pixels.transpose(2, 0, 1)}, cells=np.arange(self.cell_count)
         )

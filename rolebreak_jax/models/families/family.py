@@ -1,4 +1,4 @@
-"""What a family adds to the shared decoder: an evidence encoder and a prompt format."""
+"""What a family adds to the shared decoder: an image encoder and a prompt format."""
 
 import abc
 import copy
@@ -14,8 +14,13 @@ from flax import nnx
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.method.sources import IMAGE, SYSTEM, TEXT
-from rolebreak_jax.models.families.prompt import (
+from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
+from rolebreak_jax.models.loading.tensors import Tensors
+from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
+from rolebreak_jax.models.loading.weights import Naming
+from rolebreak_jax.models.nn.decoder import Decoder
+from rolebreak_jax.models.nn.decoder_config import read_decoder_config
+from rolebreak_jax.models.prompts import (
     PASSAGE_INTRO,
     SYSTEM_TEXT,
     PromptFormat,
@@ -23,40 +28,17 @@ from rolebreak_jax.models.families.prompt import (
     chat_template,
     with_bos,
 )
-from rolebreak_jax.models.loading.tensors import Tensors
-from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
-from rolebreak_jax.models.loading.weights import Naming
-from rolebreak_jax.models.nn.decoder import Decoder
-from rolebreak_jax.models.nn.decoder_config import read_decoder_config
-from rolebreak_jax.models.nn.sequence import NONE, Tokens
 from rolebreak_jax.models.towers.vision import side_of
 
 
 class Network(nnx.Module):
     """A model's parameters: an image encoder, if it has one, and the decoder.
 
-    The encoder turns a batch of `Family.encoder_inputs` into the decoder's `evidence`.
+    The encoder turns a batch of `Family.encoder_inputs` into the decoder's `image_embeddings`.
     """
 
     def __init__(self, encoder: nnx.Module | None, decoder: Decoder):
         self.encoder, self.decoder = encoder, decoder
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Evidence:
-    """An image or a passage, ready for the model."""
-
-    # The encoder's arguments. Batching may pad any of their axes with zeros.
-    inputs: dict[str, np.ndarray]
-    cells: np.ndarray  # [image tokens]: each one's cell in the `image_attention` channel.
-    # [image tokens, 3]: each one's time, row and column, counted from the first image token. None
-    # means that they have consecutive positions, as text does.
-    offsets: np.ndarray | None = None
-    # [image tokens]: where each one is in the encoder's output. None means in the same order.
-    slots: np.ndarray | None = None
-    # What replaces the prompt's one image token, if markers surround or separate the image tokens.
-    ids: np.ndarray | None = None
-    passage: str = ""
 
 
 class Family(abc.ABC):
@@ -136,17 +118,19 @@ class Family(abc.ABC):
     def naming(self) -> Naming: ...
 
     def template(self) -> Template:
-        """Returns the prompt's template, with exactly one image token or `prompt.PASSAGE`."""
+        """Returns the prompt's template, with exactly one image token or `prompts.PASSAGE`."""
         system = bool(self.options["system_prompt"])
         template = chat_template(self.folder, self.original_tokenizer, system)
         if template is None:
             raise RoleBreakError(f"{self.folder} has no chat template.")
         return with_bos(template, self.original_tokenizer)
 
-    def prepare(self, image: Any) -> Evidence:
+    def prepare(self, image: Any) -> PreparedImage:
         """Prepares an image or passage. By default, the tower takes squares of one fixed size."""
         pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
-        return Evidence(inputs={"pixels": self._checked(pixels)}, cells=np.arange(self.cell_count))
+        return PreparedImage(
+            inputs={"pixels": self._checked(pixels)}, cells=np.arange(self.cell_count)
+        )
 
     def _checked(self, pixels: np.ndarray) -> np.ndarray:
         side = side_of(self.config.vision_config.image_size)
@@ -157,8 +141,10 @@ class Family(abc.ABC):
             )
         return pixels
 
-    def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:
-        return evidence.inputs
+    def encoder_inputs(
+        self, image: PreparedImage, questions: Sequence[str]
+    ) -> dict[str, np.ndarray]:
+        return image.inputs
 
     def preprocessing(self) -> dict[str, Any]:
         """Returns the image processor's settings, which are part of `Model.prompt_identity`."""
@@ -214,36 +200,13 @@ class Family(abc.ABC):
     def image_token_id(self) -> int:
         return self.config.image_token_id
 
-    def question_room(self, evidence: Evidence) -> int:
-        """Returns a safe limit on the tokens of a question and its response about `evidence`."""
+    def question_room(self, image: PreparedImage) -> int:
+        """Returns a safe limit on the tokens of a question and its response about the image."""
+        prompt = tokenize(self, Conversation.about(image, ""))
         # The margin of 8 allows for text that is tokenised differently once it is in the prompt.
-        return self.decoder_config.context_length - len(self.encode_prompt("", evidence).ids) - 8
+        return self.decoder_config.context_length - len(prompt.ids) - 8
 
-    def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
-        """Returns one prompt's tokens [T], with the image's placeholder repeated for each token."""
-        ids, in_passage = self.prompt_format.encode(question, evidence.passage)
-        if not in_passage:
-            if ids.count(self.image_token_id) != 1:
-                raise RoleBreakError(
-                    f"The prompt format of {self.folder} should hold the image token "
-                    f"({self.image_token_id}) once, but is {self.prompt_format.describe()!r}."
-                )
-            at, repeated = (
-                ids.index(self.image_token_id),
-                [self.image_token_id] * len(evidence.cells),
-            )
-            ids[at : at + 1] = repeated if evidence.ids is None else evidence.ids.tolist()
-        # Markers between an image's tiles belong to the image. Those around it do not.
-        own = in_passage or [i for i, token in enumerate(ids) if token == self.image_token_id]
-        start, count = own[0], own[-1] + 1 - own[0]
-        image, after = slice(start, start + count), len(ids) - start - count
-        positions = np.repeat(np.arange(len(ids))[:, None], 3, 1)
-        if evidence.offsets is not None:
-            positions[image] = start + evidence.offsets
-            positions[image.stop :] += evidence.offsets.max() + 1 - count
-        slots, cells = np.full((2, len(ids)), NONE)
-        if not in_passage:
-            slots[own] = np.arange(len(own)) if evidence.slots is None else evidence.slots
-            cells[own] = evidence.cells
-        sources = np.repeat([SYSTEM, IMAGE, TEXT], [start, count, after])
-        return Tokens(np.array(ids), sources, positions, slots, cells)
+    def render(self, conversation: Conversation) -> tuple[list[int], list[int]]:
+        """Returns the prompt's ids, with one placeholder an image, and the places of a passage."""
+        image, question = conversation.single_turn()
+        return self.prompt_format.encode(question, image.passage)

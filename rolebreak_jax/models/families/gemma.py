@@ -8,12 +8,12 @@ import jax
 from flax import nnx
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families import prompt
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.families.llava import ALIASES, DECODER, TOWER
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
 from rolebreak_jax.models.nn.layers import RMSNorm, parameter, require
 from rolebreak_jax.models.nn.precision import row_product
+from rolebreak_jax.models.prompts import Template
 from rolebreak_jax.models.towers.vision import SiglipTower, clip_rules, join_squares
 
 
@@ -56,13 +56,11 @@ class Gemma3(Family):
             aliases=ALIASES,
         )
 
-    def template(self) -> prompt.Template:
+    def template(self) -> Template:
         # The blank lines go in the template, because they join the line breaks beside them into one
         # token.
-        template, image = (
-            super().template(),
-            "\n\n<start_of_image><image_soft_token><end_of_image>\n\n",
-        )
+        template = super().template()
+        image = "\n\n<start_of_image><image_soft_token><end_of_image>\n\n"
         *first, text = template.pieces
         return dataclasses.replace(
             template, pieces=(*first, str(text).replace("<start_of_image>", image))

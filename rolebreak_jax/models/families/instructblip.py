@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families import prompt
-from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.conversation import Conversation, PreparedImage
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
-from rolebreak_jax.models.nn.sequence import Tokens
-from rolebreak_jax.models.padding import pad_to, power_of_two
+from rolebreak_jax.models.prompts import QUESTION, Template
 from rolebreak_jax.models.towers.qformer import ENCODER_RULES, QFormerEncoder
+from rolebreak_jax.padding import pad_to, power_of_two
 
 
 class InstructBlip(Family):
@@ -31,10 +31,10 @@ class InstructBlip(Family):
             rules=(*decoder_rules("language_model.model", "language_model.lm_head"), *ENCODER_RULES)
         )
 
-    def template(self) -> prompt.Template:
+    def template(self) -> Template:
         # The start token comes after the image, so the `sys` source is empty.
         start = self.original_tokenizer.bos_token_id
-        return prompt.Template((self.image_token_id, start, prompt.QUESTION))
+        return Template((self.image_token_id, start, QUESTION))
 
     @property
     def image_token_id(self) -> int:
@@ -47,22 +47,23 @@ class InstructBlip(Family):
         # config.json's start and end ids are wrong. The model ends with the tokenizer's, or id 0.
         return frozenset({self.original_tokenizer.eos_token_id, 0})
 
-    def question_room(self, evidence: Evidence) -> int:
+    def question_room(self, image: PreparedImage) -> int:
         positions = self.config.qformer_config.max_position_embeddings
-        return min(super().question_room(evidence), positions - 2)
+        return min(super().question_room(image), positions - 2)
 
-    def encode_prompt(self, question: str, evidence: Evidence) -> Tokens:
-        # Tokenising now refuses a question that is too long, while the error can still name its
-        # row.
-        self._words(question)
-        return super().encode_prompt(question, evidence)
+    def render(self, conversation: Conversation) -> tuple[list[int], list[int]]:
+        # A question that is too long is refused now, while the error can still name its row.
+        self._words(conversation.question)
+        return super().render(conversation)
 
-    def encoder_inputs(self, evidence: Evidence, questions: Sequence[str]) -> dict[str, np.ndarray]:
+    def encoder_inputs(
+        self, image: PreparedImage, questions: Sequence[str]
+    ) -> dict[str, np.ndarray]:
         words = [self._words(question) for question in questions]
         longest = max(power_of_two(max(map(len, words))), 32)
         longest = min(longest, self.config.qformer_config.max_position_embeddings)
         count = [power_of_two(len(words))]
-        return evidence.inputs | {
+        return image.inputs | {
             "words": pad_to(np.stack([pad_to(ids, [longest]) for ids in words]), count),
             "lengths": pad_to(np.array([len(ids) for ids in words]), count),
         }

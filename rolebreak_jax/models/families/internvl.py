@@ -7,8 +7,8 @@ import numpy as np
 from flax import nnx
 from PIL import Image
 
+from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.families import tiles
-from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.families.llava import DECODER
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
 from rolebreak_jax.models.nn.layers import MLP, LayerNorm, activation_of, require
@@ -80,7 +80,7 @@ class InternVL(tiles.Tiled):
         most = max(min(processor.max_patches, most_tiles), processor.min_patches)
         return {"crop_to_patches": True, "min_patches": processor.min_patches, "max_patches": most}
 
-    def prepare(self, image: Image.Image) -> Evidence:
+    def prepare(self, image: Image.Image) -> PreparedImage:
         """The tiles come row by row, and the overview last, all between `<img>` and `</img>`."""
         from transformers.models.got_ocr2.image_processing_pil_got_ocr2 import (
             get_optimal_tiled_canvas,
@@ -92,4 +92,4 @@ class InternVL(tiles.Tiled):
         cells = tiles.cells_by_tile(rows, columns, side)
         start, end = self.original_tokenizer.convert_tokens_to_ids(["<img>", "</img>"])
         ids = np.repeat([start, self.image_token_id, end], [1, len(cells), 1])
-        return Evidence(inputs=self.cut(image)[0], cells=cells, ids=ids)
+        return PreparedImage(inputs=self.cut(image)[0], cells=cells, ids=ids)

@@ -3,9 +3,9 @@
 import functools
 from typing import ClassVar
 
-from rolebreak_jax.models.families import prompt
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules
+from rolebreak_jax.models.prompts import QUESTION, SYSTEM_TEXT, Template
 from rolebreak_jax.models.towers.qformer import ENCODER_RULES, QFormerEncoder
 
 SYSTEM_PROMPT = (
@@ -35,12 +35,12 @@ class MiniGPT4(Family):
             )
         )
 
-    def template(self) -> prompt.Template:
+    def template(self) -> Template:
         # The original tokenises the texts on either side of the image separately.
-        before = f"{prompt.SYSTEM_TEXT}###Human: <Img>"
-        after = f"</Img> {prompt.QUESTION}###Assistant:"
+        before = f"{SYSTEM_TEXT}###Human: <Img>"
+        after = f"</Img> {QUESTION}###Assistant:"
         start = self.original_tokenizer.bos_token_id
-        return prompt.Template((start, before, self.image_token_id, after))
+        return Template((start, before, self.image_token_id, after))
 
     @property
     def image_token_id(self) -> int:

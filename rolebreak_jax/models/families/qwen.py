@@ -7,11 +7,12 @@ from flax import nnx
 from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.families import tiles
-from rolebreak_jax.models.families.family import Evidence, Family
+from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.weights import Naming, Rules, decoder_rules, prefix_aliases
-from rolebreak_jax.models.padding import bucket, pad_to
 from rolebreak_jax.models.towers.qwen_vision import QwenEncoder, WindowedEncoder
+from rolebreak_jax.padding import bucket, pad_to
 
 _DECODER = "model.language_model", "lm_head"
 
@@ -59,7 +60,7 @@ class Qwen3VL(Family):
         most = self.options["max_pixels"] or size["longest_edge"]
         return {"shortest_edge": min(size["shortest_edge"], most), "longest_edge": most}
 
-    def prepare(self, image: Image.Image) -> Evidence:
+    def prepare(self, image: Image.Image) -> PreparedImage:
         try:
             processed = self.image_processor(image, size=self._areas(), return_tensors="np")
         except ValueError as error:
@@ -73,7 +74,7 @@ class Qwen3VL(Family):
         places = merge * squares[order, None] + np.indices((merge, merge)).reshape(2, -1).T
         patches = processed["pixel_values"].reshape(len(squares), merge**2, -1)[order]
         length = [bucket(len(squares), per_doubling=4) * merge**2]
-        return Evidence(
+        return PreparedImage(
             inputs={
                 "patches": pad_to(patches.reshape(grid.prod(), -1), length),
                 "places": pad_to(places.reshape(-1, 2), length),
@@ -81,7 +82,7 @@ class Qwen3VL(Family):
             },
             cells=tiles.cells(*grid // merge).ravel(),
             offsets=np.pad(squares, ((0, 0), (1, 0))),
-            slots=np.argsort(order),
+            embedding_ids=np.argsort(order),
         )
 
     def _order(self, squares: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 from flax import nnx
 from PIL import Image
 
+from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.families import tiles
-from rolebreak_jax.models.families.family import Evidence
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
 from rolebreak_jax.models.nn.layers import Linear
 from rolebreak_jax.models.towers.vision import SiglipTower, clip_rules, join_squares
@@ -61,7 +61,7 @@ class SmolVLM(tiles.Tiled):
         splits = processor.do_image_splitting
         return {"size": {"longest_edge": longest}, "do_resize": True, "do_image_splitting": splits}
 
-    def prepare(self, image: Image.Image) -> Evidence:
+    def prepare(self, image: Image.Image) -> PreparedImage:
         """Markers give each tile's row and column, and a line break ends each row of tiles."""
         inputs, output = self.cut(image, return_row_col_info=True, do_pad=False)
         rows, columns = (int(np.ravel(output[key])[0]) for key in ("rows", "cols"))  # 0 if unsplit.
@@ -72,7 +72,7 @@ class SmolVLM(tiles.Tiled):
         text += f"{_MARKER}<global-img><image>{_MARKER}"
         ids = np.array(self.tokenizer.encode(self.tokenizer.as_control(text))[0])
         side = self.tile_side // self.config.vision_config.patch_size // self.config.scale_factor
-        return Evidence(
+        return PreparedImage(
             inputs=inputs,
             cells=tiles.cells_by_tile(rows or 1, columns or 1, side),
             ids=np.repeat(ids, np.where(ids == self.image_token_id, side**2, 1)),

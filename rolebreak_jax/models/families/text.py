@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.models.families import prompt
-from rolebreak_jax.models.families.family import Evidence, Family
-from rolebreak_jax.models.loading import gpt2
+from rolebreak_jax.models import prompts
+from rolebreak_jax.models.conversation import PreparedImage
+from rolebreak_jax.models.families.family import Family
+from rolebreak_jax.models.loading.gpt2 import in_common_layout
 from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
 
@@ -30,23 +31,23 @@ class Text(Family):
         )
 
     def tensors(self, stored: Tensors) -> Tensors:
-        return gpt2.in_common_layout(stored) if self.config.model_type == "gpt2" else stored
+        return in_common_layout(stored) if self.config.model_type == "gpt2" else stored
 
-    def template(self) -> prompt.Template:
+    def template(self) -> prompts.Template:
         system = bool(self.options["system_prompt"])
-        intro = f"{prompt.PASSAGE_INTRO} " if self.options["passage_intro"] else ""
-        lead = f"{intro}{prompt.PASSAGE}\n"
-        template = prompt.chat_template(self.folder, self.original_tokenizer, system, lead)
+        intro = f"{prompts.PASSAGE_INTRO} " if self.options["passage_intro"] else ""
+        lead = f"{intro}{prompts.PASSAGE}\n"
+        template = prompts.chat_template(self.folder, self.original_tokenizer, system, lead)
         if template is not None:
             return template
-        text = f"{lead}Question: {prompt.QUESTION}\nAnswer:"
-        plain = prompt.Template((f"{prompt.SYSTEM_TEXT}\n{text}" if system else text,))
-        return prompt.with_bos(plain, self.original_tokenizer)
+        text = f"{lead}Question: {prompts.QUESTION}\nAnswer:"
+        plain = prompts.Template((f"{prompts.SYSTEM_TEXT}\n{text}" if system else text,))
+        return prompts.with_bos(plain, self.original_tokenizer)
 
-    def prepare(self, image: str) -> Evidence:
+    def prepare(self, image: str) -> PreparedImage:
         if not image.strip():
             raise RoleBreakError("The passage is empty.")
-        return Evidence(inputs={}, cells=np.zeros(0, int), passage=image.strip())
+        return PreparedImage(inputs={}, cells=np.zeros(0, int), passage=image.strip())
 
     def preprocessing(self) -> dict[str, Any]:
         return {}

@@ -49,7 +49,7 @@ def encode_tiles(
       shift: [B, 3], what is then added to it.
 
     Returns:
-      The decoder's `evidence`, [B, tiles * tokens, 1, D].
+      The decoder's `image_embeddings`, [B, tiles * tokens, 1, D].
     """
     tokens = jax.lax.map(
         lambda tile: encode(tile * scale[..., None, None] + shift[..., None, None]),

@@ -6,9 +6,8 @@ import re
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.loading.checkpoint import ADAPTER_CONFIG, ModelFiles, bin_advice
+from rolebreak_jax.models.loading.lora import Adapter, AdapterConfig
 from rolebreak_jax.models.loading.overlay import overlay
-from rolebreak_jax.models.loading.peft_adapter import Adapter
-from rolebreak_jax.models.loading.peft_config import AdapterConfig
 from rolebreak_jax.models.loading.tensors import Tensors, open_tensors
 
 _WEIGHTS = "adapter_model.safetensors"

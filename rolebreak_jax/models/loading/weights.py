@@ -13,10 +13,10 @@ import numpy as np
 from flax import nnx
 
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.loading.tensors import Index, Shape, Tensors
 from rolebreak_jax.models.nn.layers import ModuleT, is_parameter, path_name
 from rolebreak_jax.models.nn.precision import stored_type
+from rolebreak_jax.parallel import Devices
 
 Rules = tuple[tuple[str, str], ...]  # Regular expressions and replacements, applied in turn.
 

@@ -48,7 +48,29 @@ class Attention(nnx.Module):
     def __call__(
         self, x: jax.Array, pasts: Sequence[KeyValues], context: Context
     ) -> tuple[jax.Array, KeyValues, AttentionStatistics]:
-        """Returns the output [B, T, D], the new tokens' keys and values, and the statistics."""
+        """Returns the output [B, T, D], the new tokens' keys and values, and the statistics.
+
+        The statistics are the auxiliary output. Attention weights are kept only for the measured
+        tokens and are reduced here, so no attention map leaves this function.
+        """
+        queries, keys, values, gate = self._project(x, context)
+        weight_type = self.k_proj.weight.dtype
+        new = KeyValues(pack(keys, weight_type).mT, pack(values, weight_type))
+
+        rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
+        visible = context.visible(rows)
+        weights, outputs = self._weigh(queries, [*pasts, new], visible, context)
+        if gate is not None:
+            outputs *= jax.nn.sigmoid(gate)
+
+        own_values, own_outputs = _at_rows(values, context), _at_rows(outputs, context)
+        statistics = measure(weights, visible, own_values, own_outputs, context)
+        return self.o_proj(kernels.merge_heads(outputs)), new, statistics
+
+    def _project(
+        self, x: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | None]:
+        """Returns the queries [B, H, T, d], keys and values [B, K, T, d], and any output gate."""
         config = self.config
         queries = kernels.split_heads(self.q_proj(x), config.heads)
         keys = kernels.split_heads(self.k_proj(x), config.key_heads)
@@ -62,38 +84,28 @@ class Attention(nnx.Module):
             queries *= config.query_scale
         if context.angles is not None:
             queries, keys = rotate(queries, context.angles), rotate(keys, context.angles)
+        return queries, keys, values, gate
 
-        weight_type = self.k_proj.weight.dtype
-        new = KeyValues(pack(keys, weight_type).mT, pack(values, weight_type))
-        segments = [*pasts, new]
-        all_keys, all_values = [s.keys.mT for s in segments], [s.values for s in segments]
-
-        def at_rows(array: jax.Array) -> jax.Array:
-            if context.rows is None:
-                return array
-            return jnp.take_along_axis(array, context.rows[:, None, :, None], 2)
-
-        # Attention weights over all keys are kept only for the measured tokens. They are reduced to
-        # statistics here, so no attention map leaves this function.
-        rows = jnp.arange(x.shape[1])[None] if context.rows is None else context.rows
-        visible = context.visible(rows)
-        weights = kernels.attention_weights(at_rows(queries), all_keys, visible)
+    def _weigh(
+        self, queries: jax.Array, parts: Sequence[KeyValues], visible: jax.Array, context: Context
+    ) -> tuple[jax.Array, jax.Array]:
+        """Returns the measured tokens' weights [B, H, R, S], and every output [B, H, T, d]."""
+        keys, values = [part.keys.mT for part in parts], [part.values for part in parts]
+        weights = kernels.attention_weights(_at_rows(queries, context), keys, visible)
         if context.is_causal:
-            outputs = kernels.attend_causally(queries, all_keys, all_values)
-        elif self.push is not None and not context.is_prefill:
-            seen = context.visible(jnp.arange(x.shape[1])[None])
-            pushed = self.push.apply(
-                kernels.attention_weights(queries, all_keys, seen), context.sources
-            )
-            weights, outputs = at_rows(pushed), kernels.mix_values(pushed, all_values)
-        elif context.rows is None and context.channels:
-            outputs = kernels.mix_values(weights, all_values)
-        else:
-            outputs = kernels.attend(
-                queries, all_keys, all_values, lambda nodes: context.visible(nodes[None])
-            )
-        if gate is not None:
-            outputs *= jax.nn.sigmoid(gate)
+            return weights, kernels.attend_causally(queries, keys, values)
+        if self.push is not None and not context.is_prefill:
+            seen = context.visible(jnp.arange(queries.shape[2])[None])
+            every = kernels.attention_weights(queries, keys, seen)
+            pushed = self.push.apply(every, context.sources)
+            return _at_rows(pushed, context), kernels.mix_values(pushed, values)
+        if context.rows is None and context.channels:
+            return weights, kernels.mix_values(weights, values)
+        return weights, kernels.attend(queries, keys, values, lambda t: context.visible(t[None]))
 
-        statistics = measure(weights, visible, at_rows(values), at_rows(outputs), context)
-        return self.o_proj(kernels.merge_heads(outputs)), new, statistics
+
+def _at_rows(array: jax.Array, context: Context) -> jax.Array:
+    """Keeps the measured tokens, [B, H, T, ...] -> [B, H, R, ...]."""
+    if context.rows is None:
+        return array
+    return jnp.take_along_axis(array, context.rows[:, None, :, None], 2)

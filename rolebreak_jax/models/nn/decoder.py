@@ -96,8 +96,8 @@ class Block(nnx.Module):
 class Decoder(nnx.Module):
     """The language model: embeddings, a stack of blocks, a final norm and the output layer.
 
-    Images enter as `evidence`, the output of a family's encoder, [B, image tokens, 1 + deep, D].
-    Along its third axis are each image token's input embedding, and then the vectors that are added
+    Images enter as `image_embeddings` [B, image tokens, 1 + deep, D], from a family's encoder.
+    Along the third axis are each image token's input embedding, and then the vectors that are added
     to that token after each of the first `deep` layers (Qwen3-VL's DeepStack).
     """
 
@@ -118,20 +118,24 @@ class Decoder(nnx.Module):
         self.config = config
 
     def prefill(
-        self, tokens: Tokens, evidence: jax.Array | None, capacity: int, start: Cache | None = None
+        self,
+        tokens: Tokens,
+        image_embeddings: jax.Array | None,
+        capacity: int,
+        start: Cache | None = None,
     ) -> Cache:
         """Runs a prefix [B, T] without measuring it, and returns a cache with `capacity` slots.
 
         `start` is the cache of any tokens that come before these. It must have no free slots.
         """
-        added = self.extend([] if start is None else [start], tokens, evidence, None).added
+        added = self.extend([] if start is None else [start], tokens, image_embeddings, None).added
         return caches.resize(added if start is None else caches.join(start, added), capacity)
 
     def extend(
         self,
         earlier: Sequence[Cache],
         tokens: Tokens,
-        evidence: jax.Array | None,
+        image_embeddings: jax.Array | None,
         tree: Tree | None,
         rows: jax.Array | None = None,
         channels: tuple[str, ...] = (),
@@ -143,7 +147,7 @@ class Decoder(nnx.Module):
         Args:
           earlier: The caches of the earlier tokens, in order. They are only read.
           tokens: [B, T], the new tokens.
-          evidence: The encoded images, if any of the new tokens stands for a part of one.
+          image_embeddings: The encoded images, if any new token stands for a part of one.
           tree: Which token follows which. Without a tree, each follows the one before it, and
             `earlier` may have no free slots. With recurrent layers, a tree may branch only if there
             are earlier tokens.
@@ -168,7 +172,7 @@ class Decoder(nnx.Module):
             two_way_image=self.config.two_way_image,
             image_end=image_end,
         )
-        x, deep = self._embed(tokens, evidence)
+        x, deep = self._embed(tokens, image_embeddings)
         x, added, statistics = self._run_layers(x, deep, earlier, context)
         statistics = jax.tree.map(lambda a: a[:, :, : self.config.measured_layers], statistics)
         hidden = None if self.norm is None else self.norm(x)
@@ -186,16 +190,18 @@ class Decoder(nnx.Module):
         return Window(jnp.array(window.layers), window.rotary.angles(tokens.positions), window.size)
 
     def _embed(
-        self, tokens: Tokens, evidence: jax.Array | None
+        self, tokens: Tokens, image_embeddings: jax.Array | None
     ) -> tuple[jax.Array, jax.Array | None]:
         """Returns the input embeddings [B, T, D], and any DeepStack additions [deep, B, T, D]."""
         x, deep = self.embed_tokens(tokens.ids), None
         if self.config.embedding_scale != 1:
             # As in the original, the scale is rounded to the weights' type.
             x *= jnp.asarray(self.config.embedding_scale, self.embed_tokens.weight.dtype)
-        if evidence is not None:
-            is_image = (tokens.slots != NONE)[..., None]
-            placed = jnp.moveaxis(jax.vmap(lambda rows, i: rows[i])(evidence, tokens.slots), 2, 0)
+        if image_embeddings is not None:
+            is_image = (tokens.embedding_ids != NONE)[..., None]
+            placed = jnp.moveaxis(
+                jax.vmap(lambda rows, i: rows[i])(image_embeddings, tokens.embedding_ids), 2, 0
+            )
             x = jnp.where(is_image, placed[0], x)
             deep = jnp.where(is_image, placed[1:], 0) if len(placed) > 1 else None
         if self.embed_positions is not None:

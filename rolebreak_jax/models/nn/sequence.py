@@ -25,7 +25,7 @@ class Tokens:
     ids: Any
     sources: Any
     positions: Any  # [B, T, 3]: time, row and column, which are equal for text.
-    slots: Any  # For an image token, the index of its embedding in the encoder's output.
+    embedding_ids: Any  # For an image token, the index of its embedding in the encoder's output.
     cells: Any  # For an image token, its cell in the `image_attention` channel.
 
 

@@ -141,7 +141,7 @@ class QwenEncoder(nnx.Module):
           grid: [B, 2], each image's height and width in patches.
 
         Returns:
-          The decoder's `evidence`, [B, image tokens, 1 + deep, D].
+          The decoder's `image_embeddings`, [B, image tokens, 1 + deep, D].
         """
         real = jnp.arange(patches.shape[1]) < grid.prod(-1, keepdims=True)
         angles = self.rotary.angles(places)

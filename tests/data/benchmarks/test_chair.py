@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rolebreak_jax.data.benchmarks.chair import Lexicon, find_mentions
+from rolebreak_jax.data.benchmarks.coco import find_mentions
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.text.mentions import Lexicon
 from tests.data.samples import write
 
 LEXICON = Lexicon(None)

@@ -4,9 +4,10 @@ import hashlib
 import pytest
 
 from rolebreak_jax.data.benchmarks.check import benchmark_digest, check_benchmark
-from rolebreak_jax.data.benchmarks.example import Benchmark, Example, Span
+from rolebreak_jax.data.benchmarks.example import Benchmark, Example
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.units import ANSWER, Span
 from tests.data.samples import coco_name, red_of, swatch, write
 
 
@@ -94,7 +95,7 @@ EXAMPLE = Example(id="1", image_id="é.jpg", prompt="Red?", origin="here", truth
 
 def digest(**changes):
     examples = (dataclasses.replace(EXAMPLE, **changes),)
-    return benchmark_digest(Benchmark(name="pope", unit="answer", examples=examples, evidence=None))
+    return benchmark_digest(Benchmark(name="pope", unit=ANSWER, examples=examples, evidence=None))
 
 
 def test_the_digests_recipe_is_frozen():

@@ -33,7 +33,7 @@ def test_ground_truth_is_instances_and_caption_words(tmp_path, caplog):
     for sources in (paths, paths[::-1]):
         benchmark = load_benchmark("coco", sources, caption_prompt="Say.")
         assert objects(benchmark) == {"1": {"dog", "person"}, "2": {"couch"}, "3": set()}
-        assert (benchmark.unit, benchmark.examples[0].prompt) == ("mention", "Say.")
+        assert (benchmark.unit.stored_name, benchmark.examples[0].prompt) == ("mention", "Say.")
         assert benchmark.settings["reference_captions"] is True
     assert not caplog.text
 

@@ -5,7 +5,7 @@ import pytest
 
 from rolebreak_jax.data.benchmarks.check import benchmark_digest
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.data.benchmarks.pope_sampling import _Frequencies, existence_question
+from rolebreak_jax.data.benchmarks.questions import _Frequencies, existence_question
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import INSTRUCTION, write
 

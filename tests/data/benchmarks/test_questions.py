@@ -22,7 +22,7 @@ def test_pope_examples(pope):
     assert (example.image_id, example.category) == (coco_name(7), "apple")
     assert example.prompt == f"Is there an apple in the image?\n{INSTRUCTION}"
     assert example.origin == f"{pope[1]}, line 2"
-    assert (benchmark.unit, benchmark.evidence) == ("answer", None)
+    assert (benchmark.unit.stored_name, benchmark.evidence) == ("answer", None)
 
 
 def test_pope_is_the_same_in_any_order_and_as_one_file(tmp_path, pope):

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.data.inputs import Inputs
 from rolebreak_jax.errors import RoleBreakError
 
 QUESTION = "Is there a dog?"
@@ -28,15 +28,15 @@ def file_of(folder, row):
 )
 def test_a_doubtful_column_is_asked_about(tmp_path, row, remedy):
     with pytest.raises(RoleBreakError, match=f"--columns={remedy}"):
-        Requests(file_of(tmp_path, row), prompt="Describe.")
-    assert len(Requests(file_of(tmp_path, row), prompt="Describe.", columns=[remedy])) == 1
+        Inputs(file_of(tmp_path, row), prompt="Describe.")
+    assert len(Inputs(file_of(tmp_path, row), prompt="Describe.", columns=[remedy])) == 1
 
 
 @pytest.mark.parametrize("mark", [{"thought": True}, {"type": "reasoning"}])
 def test_a_part_marked_as_reasoning_is_not_the_response(tmp_path, mark):
     reply = {"role": "model", "parts": [{"text": "A cat?"} | mark, {"text": "A dog."}]}
     row = {"contents": [{"role": "user", "parts": [{"text": "Describe."}]}, reply]}
-    assert [r.response for r in Requests(file_of(tmp_path, row), prompt="")] == ["A dog."]
+    assert [r.response for r in Inputs(file_of(tmp_path, row), prompt="")] == ["A dog."]
 
 
 def test_one_label_does_not_serve_several_questions(tmp_path):

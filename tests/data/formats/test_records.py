@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from rolebreak_jax.data.benchmarks.check import benchmark_digest
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.formats import files
-from rolebreak_jax.data.formats.record_files import read_records
-from rolebreak_jax.data.formats.records import MAX_TEXT_CHARS
+from rolebreak_jax.data.formats.records import MAX_TEXT_CHARS, read_records
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import INSTRUCTION, json_lines, without_origins, write
 

@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rolebreak_jax.data.benchmarks.load import load_benchmark
-from rolebreak_jax.data.formats import json_text
-from rolebreak_jax.data.formats.code_pages import only_code_page
-from rolebreak_jax.data.formats.record_files import read_records
-from rolebreak_jax.data.requests import Requests
+from rolebreak_jax.data.formats import files
+from rolebreak_jax.data.formats.files import Scanner, only_code_page
+from rolebreak_jax.data.formats.records import read_records
+from rolebreak_jax.data.inputs import Inputs
 from rolebreak_jax.errors import RoleBreakError
 from tests.data.samples import json_lines, red_of, swatch, write
 
@@ -95,7 +95,7 @@ def folder(tmp_path_factory):
 
 def assert_reads_back(rows, folder, paths, columns=()):
     """Both `detect` and `check` find the rows' values."""
-    requests = Requests(paths, prompt="Unused.", images=str(folder), columns=columns)
+    requests = Inputs(paths, prompt="Unused.", images=str(folder), columns=columns)
     assert [(red_of(r.evidence()), r.prompt, r.response) for r in requests] == [
         (row["red"], row["prompt"], row["response"]) for row in rows
     ]
@@ -185,7 +185,7 @@ def test_columns_by_number(folder, delimiter):
 def test_a_pipe(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(target=pipe.write_text, args=["image\na.png\n"], daemon=True).start()
-    assert [request.image_id for request in Requests(pipe, prompt="Say.")] == ["a.png"]
+    assert [request.image_id for request in Inputs(pipe, prompt="Say.")] == ["a.png"]
 
 
 JSON = st.recursive(
@@ -202,14 +202,14 @@ JSON = st.recursive(
 def test_json_in_pieces_equals_json_at_once(values, indent, chunk, cut):
     whole = json.dumps(values, indent=indent)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(json_text, "_CHUNK", chunk)
-        scanner = json_text.Scanner(io.StringIO(whole), "file")
+        patch.setattr(files, "_CHUNK", chunk)
+        scanner = Scanner(io.StringIO(whole), "file")
         assert (scanner.peek(), list(scanner.items()), scanner.peek()) == ("[", values, "")
         if 0 < cut < len(whole):
             with pytest.raises(json.JSONDecodeError) as expected:
                 json.loads(whole[:cut])
             place = f"line {expected.value.lineno}, column {expected.value.colno}:"
-            scanner = json_text.Scanner(io.StringIO(whole[:cut]), "file")
+            scanner = Scanner(io.StringIO(whole[:cut]), "file")
             with pytest.raises(RoleBreakError, match=place):
                 scanner.peek(), list(scanner.items())
 
@@ -221,7 +221,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, shape):
         path = write(tmp_path / "rows", shape(rows))
         tracemalloc.start()
         try:
-            assert sum(1 for _ in Requests(path, prompt="Say.")) == count
+            assert sum(1 for _ in Inputs(path, prompt="Say.")) == count
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

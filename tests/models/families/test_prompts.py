@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 import rolebreak_jax as rb
 from rolebreak_jax.engine import batching, turns
-from rolebreak_jax.extraction import units
+from rolebreak_jax.models.conversation import Conversation
+from rolebreak_jax.traces import token_range
 from tests.models.checkpoints import FAMILIES, picture, write_checkpoint
 
 WORDS = st.text(st.sampled_from("abdgo.,é你😀<>"), min_size=1, max_size=6)
@@ -22,7 +23,7 @@ def test_a_span_maps_to_the_tokens_that_spell_it(model, name, words, gap):
     start = 0
     for word in words:
         for offsets in (encoded, decoded):
-            tokens = units.token_range(offsets, start, start + len(word))
+            tokens = token_range(offsets, start, start + len(word))
             assert family.tokenizer.text(ids[tokens.start : tokens.stop]).strip() == word
         start += len(word) + len(gap)
 
@@ -35,7 +36,9 @@ def test_control_tokens_in_a_users_text_stay_text(model, name):
     typed, found = "a " + " ".join(controls), []
     for text in ("a", typed):
         evidence = family.prepare(text if family.reads_text else picture(0))
-        turn = turns.answer(family, turns.ask(family, evidence, text), text)
+        turn = turns.with_response(
+            family, turns.ask(family, Conversation.about(evidence, text)), text
+        )
         found.append([token for token in turn.tokens().ids if token in controls.values()])
     assert found[0] == found[1]
     assert family.tokenizer.decode(turn.ids)[0] == typed

@@ -10,16 +10,17 @@ import sentencepiece
 import transformers
 
 import rolebreak_jax as rb
-from rolebreak_jax.doctor.vocabularies import CHAT_TEMPLATE, LLAVA_TEMPLATE
 from rolebreak_jax.engine import turns
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.manifest import read_manifest
+from rolebreak_jax.interop.reference import prompt_ids
+from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.method import ProbeInfo, check_compatible
+from rolebreak_jax.models.conversation import Conversation
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.loading.tokenizer import Tokenizer
 from rolebreak_jax.models.model import Model, read_family
-from rolebreak_jax.models.reference_prompt import prompt_ids
-from rolebreak_jax.verification import verify
+from rolebreak_jax.models.testing.vocabularies import CHAT_TEMPLATE, LLAVA_TEMPLATE
+from rolebreak_jax.store.format import read_manifest
 from tests.models import checkpoints
 from tests.models.checkpoints import picture
 
@@ -48,7 +49,9 @@ def test_a_thinking_checkpoint_answers_after_its_reasoning(copy):
     tokenizer = add_tokens(folder, "<think>", "</think>")
     (folder / "chat_template.jinja").write_text(CHAT_TEMPLATE + "{{ '<think>\n' }}")
     family = family_in(folder)
-    turn = turns.answer(family, turns.ask(family, family.prepare(picture(0)), "A dog?"), "Yes")
+    turn = turns.with_response(
+        family, turns.ask(family, Conversation.about(family.prepare(picture(0)), "A dog?")), "Yes"
+    )
     ending = tokenizer("assistant\n<think>\n\n</think>\n\nYes").input_ids
     assert turn.tokens().ids[-len(ending) :].tolist() == ending
 
@@ -162,8 +165,8 @@ TEXTS = [("A dog?", "Yes"), ("  Qu'est-ce  que <think> ? 你好\n\n", " A  dog.\
 def assert_same_ids(family):
     image = "a dog, a bus. " if family.reads_text else picture(0, 130, 60)
     for question, response in TEXTS:
-        asked = turns.ask(family, family.prepare(image), question)
-        ours = turns.answer(family, asked, response).tokens().ids.tolist()
+        asked = turns.ask(family, Conversation.about(family.prepare(image), question))
+        ours = turns.with_response(family, asked, response).tokens().ids.tolist()
         assert ours == prompt_ids(family, image, question, response)
 
 
@@ -180,7 +183,7 @@ def test_ids_equal_those_of_the_real_processors(shared, tmp_path, name):
 
 
 def test_a_store_refuses_other_token_ids_unless_it_recorded_none():
-    old = read_manifest(Path(__file__).parents[2] / "extraction/store_v1/features/manifest.json")
+    old = read_manifest(Path(__file__).parents[2] / "store/store_v1/features/manifest.json")
     first, second = (dataclasses.replace(old, model=old.model | {"tokenizer": x}) for x in "ab")
     assert old.differences(first) == []
     assert first.differences(second) == ["model.tokenizer: 'a', not 'b'"]

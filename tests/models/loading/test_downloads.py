@@ -15,11 +15,11 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.errors import RoleBreakError
-from rolebreak_jax.extraction.manifest import read_manifest
 from rolebreak_jax.models import memory
-from rolebreak_jax.models.devices import Devices
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.parallel import Devices
+from rolebreak_jax.store.format import read_manifest
 from tests.extraction.samples import as_flags, write_inputs
 from tests.models.checkpoints import write_checkpoint
 
@@ -69,7 +69,7 @@ def test_a_probe_is_trained_at_a_revision_shared_and_used_as_its_card_says(
 
 
 def test_a_store_takes_the_same_weights_from_another_commit():
-    old = read_manifest(Path(__file__).parents[2] / "extraction/store_v1/features/manifest.json")
+    old = read_manifest(Path(__file__).parents[2] / "store/store_v1/features/manifest.json")
     first, second = (dataclasses.replace(old, model=old.model | {"commit": x}) for x in "ab")
     assert old.differences(first) == first.differences(second) == []
 

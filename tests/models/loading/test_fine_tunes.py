@@ -14,11 +14,11 @@ import torch
 import transformers
 
 import rolebreak_jax as rb
-from rolebreak_jax.doctor.vocabularies import CHAT_TEMPLATE
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.interop.reference import Reference
+from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.models.model import Model
-from rolebreak_jax.models.reference import Reference
-from rolebreak_jax.verification import verify
+from rolebreak_jax.models.testing.vocabularies import CHAT_TEMPLATE
 from tests.models.checkpoints import picture, write_checkpoint
 from tests.models.parity import assert_matches
 

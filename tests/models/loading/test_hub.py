@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
+from rolebreak_jax.models.conversation import Conversation, tokenize
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from tests.models.parity import PASSAGES, check_forced, check_generated
 
@@ -21,7 +22,7 @@ def test_gpt2_matches_transformers():
 
 def test_a_base_model_is_prompted_as_plain_text():
     family = rb.load_model("distilbert/distilgpt2").family
-    prompt = family.encode_prompt("Is it red?", family.prepare("a bus."))
+    prompt = tokenize(family, Conversation.about(family.prepare("a bus."), "Is it red?"))
     text = "The image shows: a bus.\nQuestion: Is it red?\nAnswer:"
     assert prompt.ids.tolist() == family.original_tokenizer(text).input_ids
     assert family.tokenizer.text(prompt.ids[prompt.sources == 1]) == " a bus."

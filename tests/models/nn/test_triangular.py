@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from rolebreak_jax.models.nn.triangular import solve_unit_lower
+from rolebreak_jax.models.nn.delta import solve_unit_lower
 
 
 @pytest.mark.parametrize("length", [5, 200])

@@ -1,0 +1,1 @@
+"""Trains the built-in model. `train.py` has the stages, in order."""

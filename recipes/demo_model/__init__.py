@@ -1,0 +1,1 @@
+"""Trains the demo model. `train.py` has the stages, in order."""

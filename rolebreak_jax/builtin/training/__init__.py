@@ -1,1 +1,0 @@
-"""Trains the photograph model and its two probes, from any COCO-format files."""

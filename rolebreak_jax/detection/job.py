@@ -1,0 +1,184 @@
+"""The steps that one request goes through, from its prompt to its verdict.
+
+The steps are generators, which pause whenever they need the model. So they read as a plain program
+for one response, while the scheduler runs many of them in one batch. `Job.detect` is the outline.
+"""
+
+import collections
+import math
+from collections.abc import Generator, Sequence
+from typing import Any, TypeVar
+
+from rolebreak_jax.detection.normaliser import Normalised
+from rolebreak_jax.detection.repair import Resampler, dropped
+from rolebreak_jax.detection.requests import Request
+from rolebreak_jax.detection.results import Detection, ScoredSpan
+from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine import turns
+from rolebreak_jax.engine.continuous_batch import Generation
+from rolebreak_jax.engine.decoding import Decoding
+from rolebreak_jax.engine.turns import Turn
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.traces import Trace, token_range
+
+ResultT = TypeVar("ResultT")
+# Steps yield the turns that they need teacher-forced, and the scheduler sends back their traces.
+# They yield an empty list to wait until one of the job's generations has grown.
+Steps = Generator[list[Turn], list[Trace], ResultT]
+
+
+class Job:
+    """A request that has been submitted to a scheduler.
+
+    Attributes:
+      live_spans: For a live request, the spans that are final and have not been taken yet.
+      outcome: Once the job is `done`, its `Detection` or its `RoleBreakError`.
+    """
+
+    def __init__(self, request: Request, decoding: Decoding):
+        self.request, self.decoding, self._family = request, decoding, decoding.model.family
+        self.live_spans = collections.deque[ScoredSpan]()
+        self.done = False
+        self.outcome: Any = None
+        self._generation: Generation | None = None
+        self._final_text = ""
+
+    @property
+    def text(self) -> str:
+        """What the model has written so far."""
+        return self._generation.text if self._generation else self._final_text
+
+    def result(self) -> Any:
+        """Returns the outcome of a job that is done, or raises its error."""
+        assert self.done
+        if isinstance(self.outcome, RoleBreakError):
+            raise self.outcome
+        return self.outcome
+
+    def finish(self, outcome: Any) -> None:
+        # The generation is let go, because it may hold its prompt's cache.
+        self._final_text, self._generation = self.text, None
+        self.outcome, self.done = outcome, True
+
+    def detect(self) -> Steps[Detection]:
+        """Reads or writes the response, scores it, and repairs it if that was asked for."""
+        scorer, options, response = self.request.scorer, self.request.options, self.request.response
+        options.check_applies(scorer.unit, is_given=response is not None)
+        if response is None:
+            generation = yield from self.follow(self.generate(options.max_branches), scorer)
+            (detection,) = yield from self.score([generation], scorer)
+            if options.repair == "resample":
+                return (yield from Resampler(self, generation).repair(scorer, detection))
+        else:
+            detection = yield from self._score_given(response, scorer)
+        return dropped(detection) if options.repair else detection
+
+    def generate(self, max_branches: int) -> Generation:
+        """Queues the prompt for decoding."""
+        limit, sampling = self.request.options.max_new_tokens, self.request.options.sampling
+        turn = self._ask()
+        return self.decoding.submit(turn, limit, sampling, max_branches=max_branches, owner=self)
+
+    def follow(self, generation: Generation, scorer: Scorer) -> Steps[Generation]:
+        """Waits for a response to end, and returns it or the branch that has replaced it.
+
+        Units are scored on the way for a live request, and while retries are left. A retry takes
+        back a flagged mention: decoding returns to its first token, forbids that, and goes on.
+        """
+        retries = self.request.options.retries
+        settled = 0  # The spans that start before this character have been dealt with.
+        self._generation = generation
+        while True:
+            if generation.readings and (retries or self.request.live):
+                for span, first in (yield from self._new_spans(generation, scorer, settled)):
+                    if span.flagged and retries and self._has_rival(generation, first):
+                        retries -= 1
+                        self._generation = generation = self._roll_back(generation, first)
+                        break
+                    settled = span.start + 1
+                    if self.request.live:
+                        self.live_spans.append(span)
+            if generation.done:
+                return generation
+            yield []
+
+    def score(self, generations: Sequence[Generation], scorer: Scorer) -> Steps[list[Detection]]:
+        """The verdict on each of some responses to this job's prompt, which the model has ended."""
+        turn, traces = generations[0].turn, [generation.trace() for generation in generations]
+        texts = [scorer.normaliser.written(trace.text, turn.question) for trace in traces]
+        traces = yield from self._normalised_traces(turn, traces, texts, scorer)
+        return [
+            scorer.detection(turn.question, trace, text, generated=True, truncated=each.truncated)
+            for each, trace, text in zip(generations, traces, texts, strict=True)
+        ]
+
+    def _ask(self) -> Turn:
+        """Tokenises the conversation, with its question normalised for the probe."""
+        conversation = self.request.conversation
+        question = self.request.scorer.normaliser.prompt(conversation.question)
+        return turns.ask(self._family, conversation.with_question(question))
+
+    def _score_given(self, response: str | Sequence[int], scorer: Scorer) -> Steps[Detection]:
+        turn = self._ask()
+        if isinstance(response, str):
+            text = scorer.normaliser.given(response, self.request.conversation.question)
+            (trace,) = yield [turns.with_response(self._family, turn, text.edited.text)]
+            trace = text.locate(trace)
+        else:
+            (trace,) = yield [turns.with_response(self._family, turn, response)]
+            text = scorer.normaliser.written(trace.text, turn.question)
+            (trace,) = yield from self._normalised_traces(turn, [trace], [text], scorer)
+        return scorer.detection(turn.question, trace, text)
+
+    def _normalised_traces(
+        self, turn: Turn, traces: Sequence[Trace], texts: Sequence[Normalised], scorer: Scorer
+    ) -> Steps[list[Trace]]:
+        """Teacher-forces each normalised response, or keeps its trace if no token changed."""
+        changed: dict[int, Turn] = {}
+        for index, (trace, text) in enumerate(zip(traces, texts, strict=True)):
+            # Cutting off only the end changes no score, since a token attends to earlier ones.
+            if text.unscored or (text.is_a_prefix and not scorer.unit.is_short_answer):
+                continue
+            # Tokens are compared, not texts: a line break before "Yes" does not show in the text.
+            again = turns.with_response(self._family, turn, text.edited.text)
+            if list(again.ids) != trace.token_ids[len(turn.prompt.ids) :].tolist():
+                changed[index] = again
+        forced = dict(zip(changed, (yield list(changed.values())), strict=True)) if changed else {}
+        return [texts[i].locate(forced[i]) if i in forced else t for i, t in enumerate(traces)]
+
+    def _new_spans(
+        self, generation: Generation, scorer: Scorer, settled: int
+    ) -> Steps[list[tuple[ScoredSpan, int]]]:
+        """Scores the final units from character `settled` on. Each comes with its first token."""
+        # The model has not read the newest token yet, but it can show that a word has ended.
+        so_far, turn = generation.text, generation.turn
+        text = scorer.normaliser.written(so_far, turn.question, finished=generation.done)
+        if not (fresh := [s for s in text.spans if s.start >= settled and not s.denied]):
+            return []
+        written = generation.trace()
+        (trace,) = yield from self._normalised_traces(turn, [written], [text], scorer)
+        return [
+            (scorer.score(trace, span), token_range(written.offsets, span.start, span.end)[0])
+            for span in fresh
+            if written.text[: span.end] == so_far[: span.end]  # The model has read all of it.
+        ]
+
+    def _has_rival(self, generation: Generation, position: int) -> bool:
+        """Whether another token is plausible enough to replace the one at this position.
+
+        Most flags on a confident word are false, and its replacement would be a new error. Above
+        a plausibility of 0 a position is retried only once, because decoding records only the two
+        likeliest tokens.
+        """
+        least, chosen = self.request.options.plausibility, generation.logprobs[position]
+        if least and position in generation.forbidden:
+            return False
+        best, second = generation.readings[position]["top_logprobs"]
+        # A token that was drawn at random may not have been the likeliest.
+        rival = second if chosen > (best + second) / 2 else best
+        return math.exp(min(rival - chosen, 0)) >= least
+
+    def _roll_back(self, generation: Generation, position: int) -> Generation:
+        generation.stop()
+        refused = [generation.ids[position]]
+        return self.decoding.branch(generation, position, [generation.sampling], refused)[0]

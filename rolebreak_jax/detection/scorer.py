@@ -1,0 +1,167 @@
+"""Turns the allocations at a response's units into probabilities and flags.
+
+A `Scorer` needs only a probe and a `Trace`. It runs no model, and imports none.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from scipy.special import expit
+
+from rolebreak_jax.data.benchmarks.example import model_labelled_note
+from rolebreak_jax.detection.normaliser import Normalised, Normaliser
+from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
+from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.method.out_of_distribution import is_unfamiliar
+from rolebreak_jax.method.probe import Explanation, Probe, explain, logits
+from rolebreak_jax.method.record import check_compatible, read_record
+from rolebreak_jax.traces import Trace, at_unit, token_range
+from rolebreak_jax.units import MENTION, UNITS, Span, stored_unit, unit_named
+
+if TYPE_CHECKING:
+    from rolebreak_jax.models.model import Model
+
+
+class Scorer:
+    """A probe, and the rule by which it flags.
+
+    Args:
+      probe: The probe.
+      unit: The name of the unit to score. By default, the one that the probe was trained on.
+      threshold: A span is flagged above this probability. By default, the probe's own.
+      raw: Gives the paper's uncalibrated probability, with a default threshold of 0.5.
+      verbatim: Scores as the feature store does, with no normalising and with denials counted as
+        mentions. CHAIR's figures need this.
+      prompt_format: The description of the model's prompt format.
+      notice: A line about the model, to be shown with its results.
+    """
+
+    def __init__(
+        self,
+        probe: Probe,
+        *,
+        unit: str | None = None,
+        threshold: float | None = None,
+        raw: bool = False,
+        verbatim: bool = False,
+        prompt_format: str = "",
+        notice: str = "",
+    ):
+        self.probe, self.record = probe, read_record(probe.info)
+        trained_on = stored_unit(self.record.unit) if self.record.unit else None
+        if not (chosen := unit_named(unit) if unit else trained_on):
+            raise RoleBreakError(
+                "This probe does not record what it was trained on. Give a unit: one of "
+                f"{tuple(each.name for each in UNITS)}."
+            )
+        self.unit = chosen
+        # A calibration holds only for the kind of unit that it was made on.
+        self._calibration = probe.calibration if trained_on in (None, chosen) and not raw else None
+        self._calibrated = bool(self._calibration and self._calibration.rescales)
+        usual = probe.threshold if self._calibration else 0.5
+        self.threshold = usual if threshold is None else threshold
+        if not 0 <= self.threshold <= 1:
+            raise RoleBreakError(f"threshold is a probability, from 0 to 1, not {threshold}.")
+        # With the probe and the model, these decide every score. A resumed batch compares them.
+        self.settings = chosen.name, self.threshold, raw, verbatim
+        self.normaliser = Normaliser(self.record, chosen, prompt_format, verbatim)
+        # A tuned probe was not trained on loops, so the mentions in one are out of distribution.
+        self._most_repeats = MENTION.LOOP_LENGTH if self.record.is_tuned else math.inf
+        self._notice = f"{notice} {model_labelled_note(self.record.model_labelled)}".strip()
+
+    @classmethod
+    def for_model(cls, model: "Model", probe: Probe, **rule: Any) -> Self:
+        """A scorer for the traces of this model. It refuses a probe that was made for another."""
+        check_compatible(probe, model.record, model.prompt_identity)
+        family = model.family
+        if probe.plus and not family.decoder_config.has_head:
+            raise RoleBreakError(
+                "A plus probe reads the output layer. Load the model without `layers`."
+            )
+        described = family.prompt_format.describe()
+        return cls(probe, prompt_format=described, notice=family.notice, **rule)
+
+    def score(self, trace: Trace, span: Span) -> ScoredSpan:
+        """One unit's verdict. The span's offsets are in `trace.text`."""
+        tokens = token_range(trace.offsets, span.start, span.end)
+        probability, raw_probability = self._probabilities(trace, tokens)
+        unfamiliar = span.repeats >= self._most_repeats or self._is_unfamiliar(trace, tokens)
+        return ScoredSpan(
+            start=span.start,
+            end=span.end,
+            text=trace.text[span.start : span.end],
+            probability=probability,
+            raw_probability=raw_probability,
+            flagged=probability > self.threshold,
+            category=span.category,
+            calibrated=self._calibrated and not unfamiliar,
+            unfamiliar=unfamiliar,
+        )
+
+    def detection(
+        self,
+        prompt: str,
+        trace: Trace,
+        normalised: Normalised | None = None,
+        *,
+        generated: bool = False,
+        truncated: bool = False,
+    ) -> Detection:
+        """The verdict on a whole response.
+
+        Args:
+          prompt: The prompt as the model saw it.
+          trace: The tokens that the model read, with their offsets in the user's text.
+          normalised: The response's units. By default, they are found in the trace's text.
+          generated: Whether the model wrote the response in this run.
+          truncated: Whether the token limit ended it.
+        """
+        normalised = normalised or self.normaliser.written(trace.text, prompt)
+        return Detection(
+            prompt=prompt,
+            text=trace.text,
+            unit=self.unit.name,
+            threshold=self.threshold,
+            calibrated=self._calibrated,
+            spans=[self.score(trace, part) for part in normalised.spans if not part.denied],
+            trace=trace,
+            generated=generated,
+            truncated=truncated,
+            unscored=normalised.unscored,
+            denied=[_denial(trace.text, part) for part in normalised.spans if part.denied],
+            notice=self._notice,
+        )
+
+    def explain(self, trace: Trace, span: ScoredSpan) -> Explanation:
+        """Splits a span's raw logit by head and balance."""
+        tokens = token_range(trace.offsets, span.start, span.end)
+        return explain(self.probe, *self._inputs(trace, tokens))
+
+    def _inputs(self, trace: Trace, tokens: range) -> tuple[np.ndarray, np.ndarray]:
+        """A unit's allocations [L, H, 4] and statistics [3], as a feature store would hold them."""
+        allocations, logprob, entropy = (
+            at_unit(values, tokens, self.record.scored_token)
+            for values in (trace.allocations, trace.logprobs, trace.entropies)
+        )
+        position = tokens[0 if self.record.scored_token == "first" else -1]
+        layers = len(self.probe.weights)  # The probe may read only the model's first layers.
+        return allocations[:layers], np.array([logprob, entropy, position], np.float32)
+
+    def _is_unfamiliar(self, trace: Trace, tokens: range) -> bool | None:
+        """None for a probe that does not record where its training rows lay."""
+        if self.probe.familiar is None:
+            return None
+        residuals = explain(self.probe, *self._inputs(trace, tokens)).residuals
+        return bool(is_unfamiliar(self.probe.familiar, residuals))
+
+    def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
+        """The probability that is compared with the threshold, and the raw one."""
+        logit = float(logits(self.probe, *self._inputs(trace, tokens)))
+        raw = float(expit(logit))
+        return float(self._calibration.probability(logit)) if self._calibration else raw, raw
+
+
+def _denial(text: str, mention: Span) -> Denial:
+    start, end = mention.start, mention.end
+    return Denial(start=start, end=end, text=text[start:end], category=mention.category)

@@ -1,1 +1,0 @@
-"""From examples to allocations, and the feature store that holds them."""

@@ -1,0 +1,1 @@
+"""Everything that needs torch: the reference for parity, `verify`, `convert` and `label`."""

@@ -1,1 +1,0 @@
-"""Labels the objects in a folder of photographs with an object detector."""

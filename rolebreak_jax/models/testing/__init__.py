@@ -1,0 +1,1 @@
+"""Small random checkpoints of every family, which `doctor` and the tests share."""

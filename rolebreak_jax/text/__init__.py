@@ -1,0 +1,1 @@
+"""What is done to characters alone, without a model: normalising text, and finding its parts."""

@@ -1,0 +1,134 @@
+"""Removes reasoning, echoes of the prompt and styles from a response, and keeps its offsets."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+
+from rolebreak_jax.text import markup
+from rolebreak_jax.text.edited_text import EditedText
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.sentences import find_sentences
+
+_THOUGHT = "think|thinking|thought|reasoning"
+_THOUGHT_OPENS = rf"<(?:{_THOUGHT})>|\[THINK\]|\u25c1think\u25b7|<\|begin_of_thought\|>"
+_THOUGHT_CLOSES = rf"</(?:{_THOUGHT})>|\[/THINK\]|\u25c1/think\u25b7|<\|end_of_thought\|>"
+# In order: a block of reasoning, closed or not; reasoning whose opening tag was in the prompt;
+# and whatever lies outside a block that is tagged as the answer.
+_REASONING = [
+    re.compile(pattern, re.IGNORECASE | re.DOTALL)
+    for pattern in (
+        rf"(?:{_THOUGHT_OPENS}).*?(?:(?:{_THOUGHT_CLOSES})\s*|\Z)",
+        rf"\A.*(?:{_THOUGHT_CLOSES})\s*",
+        r"\A.*(?:<(?:answer|conclusion)>|<\|channel\|>final<\|message\|>)\s*",
+        r"</(?:answer|conclusion)>.*",
+    )
+]
+_ENDS_IN_REASONING = re.compile(rf"(?:{_THOUGHT_OPENS})\s*\Z", re.IGNORECASE)
+_CLOSES_REASONING = re.compile(_THOUGHT_CLOSES, re.IGNORECASE)
+
+# Everything up to the last of the model's labels, in a text that also has the user's.
+_EARLIER_TURNS = re.compile(
+    r"\A(?:.*\[/INST\]|(?>.*?(?:\bUSER:|###\s?Human:|\bUser:)).*(?:ASSISTANT|Assistant):"
+    r"|(?>.*?(?:\A|[\n>])user(?:\n|<\|)).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
+    re.DOTALL,
+)
+# How a sequence that was decoded whole begins: with a label, or with a usual system text.
+_TEMPLATE_OPENING = re.compile(
+    r"(?:<[^<>\s]*>|\W)*+(?:INST\]|system\b|user\b|human:|you are|a chat between|give the follow)",
+    re.IGNORECASE,
+)
+_OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
+_LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
+_GAP = r"[\s*_`]*"
+_WORD_OR_MARK = re.compile(r"[^\W_]+|[^\w\s*`]")
+_LONE_CAPITALS = re.compile(r"(?<![A-Z]{2} )(?<![\"\u201c])\b[A-Z]{2,}\b(?! [A-Z]{2})")
+
+# A style is the model's habit if at least this share of its training responses have it.
+_HABITUAL_SHARE = 0.25
+_RESPONSES_SAMPLED = 400
+
+
+def _in_sentence_case(text: EditedText, lexicon: Lexicon) -> EditedText:
+    def calm(word: str) -> str:
+        is_object = lexicon.category(word) and word not in markup.CAPITAL_WORDS
+        return word.lower() if is_object else word
+
+    text = markup.without_shouting(text, lexicon.category).sub(_LONE_CAPITALS, calm)
+    # A line without a full stop may be a list's item, where lower case is ordinary.
+    starts = [
+        start
+        for index, (start, end) in enumerate(find_sentences(text.text))
+        if index == 0 or not text.text[end - 1].isalnum() or text.text[start - 1] == " "
+    ]
+    return markup.with_capitals_at(text, starts)
+
+
+# Each style in which a response can be written, with the edit that removes it, in their order.
+STYLES: dict[str, Callable[[EditedText, Lexicon], EditedText]] = {
+    "wrapping": lambda text, _: markup.unwrapped(text),
+    "markdown": lambda text, _: markup.without_markdown(text),
+    "spacing": lambda text, _: markup.with_plain_spacing(text),
+    "case": _in_sentence_case,
+}
+
+
+def habitual_styles(responses: Sequence[str], lexicon: Lexicon) -> list[str]:
+    """The styles that a probe's training responses often have. Normalising keeps those."""
+    sample = [EditedText.of(text.strip()) for text in responses[:_RESPONSES_SAMPLED]]
+    return [
+        style
+        for style, remove in STYLES.items()
+        if sum(remove(text, lexicon).text != text.text for text in sample)
+        >= max(_HABITUAL_SHARE * len(sample), 1)
+    ]
+
+
+def opens_reasoning(prompt_format: str) -> bool:
+    """Whether a prompt format ends in `<think>`, so that the model's first words are reasoning."""
+    return bool(_ENDS_IN_REASONING.search(prompt_format))
+
+
+def has_reasoning(response: str) -> bool:
+    """Whether a response opens or closes a block of reasoning."""
+    return any(pattern.search(response) for pattern in _REASONING[:2])
+
+
+def without_reasoning(text: EditedText, *, opened: bool = False) -> EditedText:
+    """What a response says to the user. `opened` says that it begins inside its reasoning."""
+    if opened and not _CLOSES_REASONING.search(text.text):
+        return text.cut(0, 0)
+    for pattern in _REASONING:
+        text = text.sub(pattern, "")
+    return text
+
+
+def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
+    """Removes the chat template and the prompt from a sequence that was decoded whole.
+
+    Args:
+      text: A response, as the user gave it.
+      prompts: The wordings in which its prompt may be repeated. The longest that fits is removed.
+    """
+    # A response may also quote a chat, or run on into turns of its own. Its beginning then stays.
+    if (turns := _EARLIER_TURNS.match(text.text)) and (
+        _TEMPLATE_OPENING.match(turns[0]) or any(p and p in turns[0] for p in prompts)
+    ):
+        text = text.cut(turns.end())
+    text = markup.without_control_tokens(text).sub(_OWN_LABEL, "")
+    for prompt in sorted(prompts, key=len, reverse=True):
+        # A prompt of one bare word, such as "caption", may just as well begin a real response.
+        if prompt and not prompt.isalnum():
+            # The echo has the prompt's words and punctuation, in any spacing and emphasis.
+            words = _GAP.join(map(re.escape, _WORD_OR_MARK.findall(prompt)))
+            end = r"(?![^\W_])" if prompt[-1].isalnum() else ""
+            pattern = rf"(?:\s*{markup.USER_LABEL})?{_GAP}{words}{end}(?:[*_`]+(?=\s))?"
+            if words and (echo := re.match(pattern, text.text, re.IGNORECASE)):
+                return text.cut(echo.end()).sub(_LABEL_AFTER_ECHO, "")
+    return text
+
+
+def in_plain_style(text: EditedText, lexicon: Lexicon, kept: Collection[str] = ()) -> EditedText:
+    """Removes every style of `STYLES` but those that are `kept`."""
+    for style, remove in STYLES.items():
+        if style not in kept:
+            text = remove(text, lexicon)
+    return text.strip()

@@ -1,0 +1,276 @@
+"""The units that a probe scores: a Yes or No, the mention of an object, or a sentence.
+
+A class says all that is particular to one kind of unit: its names, how it is found in a text, how
+it is labelled, and which rows calibrate it. To add a kind, subclass `Unit` and list it in `UNITS`.
+"""
+
+import abc
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rolebreak_jax import shipped
+from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.text.answers import find_answer
+from rolebreak_jax.text.denials import is_denied
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.sentences import find_sentences
+
+if TYPE_CHECKING:
+    from rolebreak_jax.data.benchmarks.example import Example
+    from rolebreak_jax.store.features import Features
+    from rolebreak_jax.store.format import Response, Rows
+
+ANSWERS = {"Yes": True, "No": False}
+_POSITION_BINS = 10  # Of about equal size.
+
+
+@dataclasses.dataclass(frozen=True)
+class Span:
+    """One unit of a response, at its characters `start:end`."""
+
+    start: int
+    end: int
+    _: dataclasses.KW_ONLY
+    category: str = ""  # For a mention, the object that it names.
+    hallucinated: bool = False  # Its label, if it comes from a benchmark.
+    denied: bool = False  # Whether the response names the object only to say that it is absent.
+    repeats: int = 0  # How many earlier spans of the response name the same object.
+
+
+class Unit(abc.ABC):
+    """One kind of unit. By default, it is learnt from given responses with labelled spans."""
+
+    name: str  # In `--unit` and in a detection.
+    singular: str  # As in "it scores each ...".
+    plural: str  # As in "it applies to ...".
+    examples = "labelled responses"  # What its benchmarks hold.
+
+    shipped_probe = shipped.CAPTIONS  # Which of a model's own probes scores it.
+    generates = False  # Whether the model writes the responses that a probe learns from.
+    names_objects = False  # Whether a span has a category from a lexicon, as CHAIR's mentions do.
+    # Whether it is the whole reply to a question. The question then gets the probe's answer
+    # instruction, the model reads the unit as its first word, and no repair can remove it.
+    is_short_answer = False
+    calibration_caveat = (
+        "The calibration is for the benchmark's given responses. The model's own may be wrong "
+        "more or less often."
+    )
+
+    @property
+    def stored_name(self) -> str:
+        """Its name in feature stores and probes."""
+        return self.name
+
+    @property
+    def nothing_found(self) -> str:
+        """Why a response that has none of these units is not scored."""
+        return f"the response has no {self.singular}"
+
+    @abc.abstractmethod
+    def find(
+        self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+    ) -> list[Span]:
+        """Finds the units of any response, in order.
+
+        Args:
+          text: The response, or its beginning.
+          lexicon: The words that name objects.
+          finished: False if the text may go on. Then only the units that no continuation can
+            change are given.
+          question: What the response answers.
+        """
+
+    def responses(self, example: "Example") -> list[str | None]:
+        """The responses to teacher-force for an example. None has the model write one."""
+        return [example.response]
+
+    def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
+        """The spans of one of those responses that become rows of a feature store, in order."""
+        return sorted(example.spans, key=lambda span: (span.start, span.end))
+
+    def label(self, example: "Example", span: Span, text: str) -> Span | None:
+        """The span with its label, given its own `text`. None if the example has none for it."""
+        same = (s for s in example.spans if (s.start, s.end) == (span.start, span.end))
+        return next(same, None)
+
+    def labels_of(
+        self, spans: Sequence[Span], texts: Sequence[str], response: "Response | None"
+    ) -> dict[str, Any]:
+        """The reverse of `label`: the fields of the `Example` that gave these stored spans."""
+        assert response is not None
+        return {"response": response.text, "spans": tuple(spans)}
+
+    def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
+        """The counts that `rolebreak check` reports."""
+        labels = [span.hallucinated for example in examples for span in example.spans]
+        wrong = sum(labels)
+        return {"spans": len(labels), "hallucinated": wrong, "faithful": len(labels) - wrong}
+
+    def calibration_rows(self, features: "Features") -> np.ndarray | None:
+        """A mask [N] of the rows that are like those a user meets. None if that is not known."""
+        return np.ones(len(features), bool)
+
+    def looping_rows(self, rows: "Rows") -> np.ndarray:
+        """A mask [N] of the rows in which the model only repeats itself, which `--tune` omits."""
+        return np.zeros(len(rows), bool)
+
+    def control_strata(self, rows: "Rows") -> dict[str, np.ndarray]:
+        """For each control, the strata [N] within which a method's rows are compared."""
+        edges = np.quantile(rows.positions, np.arange(1, _POSITION_BINS) / _POSITION_BINS)
+        return {"within_position": np.digitize(rows.positions, edges)}
+
+
+class SentenceUnit(Unit):
+    name = singular = "sentence"
+    stored_name = "span"  # It learns from any labelled spans, and then scores sentences.
+    plural = "labelled spans"
+
+    def find(
+        self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+    ) -> list[Span]:
+        return [Span(*sentence) for sentence in find_sentences(text, finished=finished)]
+
+
+class MentionUnit(Unit):
+    """An object that a caption names. It is hallucinated if the image lacks it, as in CHAIR."""
+
+    name, singular, plural = "mention", "mention of an object", "object mentions"
+    examples, calibration_caveat = "captions", ""
+    nothing_found = "the response names no object that the probe's lexicon knows"
+    generates = names_objects = True
+
+    # A model that falls into a loop names one object a hundred times, and a few such captions would
+    # decide both the weights and the threshold. So a tuned probe learns from this many mentions.
+    MOST_LEARNT = 10
+    # A long caption may pass that without looping, but it seldom names one object this often.
+    LOOP_LENGTH = 25
+
+    def find(
+        self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+    ) -> list[Span]:
+        spans, earlier = [], collections.Counter[str]()
+        for mention in lexicon.find(text):
+            start, end, name = mention.start, mention.end, mention.category
+            denied = is_denied(text, start, end, finished=finished)
+            if denied is None or not (finished or lexicon.is_final(text, mention)):
+                break
+            spans.append(Span(start, end, category=name, denied=denied, repeats=earlier[name]))
+            earlier[name] += 1
+        return spans
+
+    def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
+        return [Span(m.start, m.end, category=m.category) for m in lexicon.find(response)]
+
+    def label(self, example: "Example", span: Span, text: str) -> Span:
+        return dataclasses.replace(span, hallucinated=span.category not in (example.objects or ()))
+
+    def labels_of(
+        self, spans: Sequence[Span], texts: Sequence[str], response: "Response | None"
+    ) -> dict[str, Any]:
+        assert response is not None
+        return {"objects": frozenset(response.objects or ())}
+
+    def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
+        return {}  # There are none until the model has written its captions.
+
+    def looping_rows(self, rows: "Rows") -> np.ndarray:
+        return rows.repeats >= self.MOST_LEARNT
+
+    def control_strata(self, rows: "Rows") -> dict[str, np.ndarray]:
+        return super().control_strata(rows) | _category_strata(rows)
+
+
+class AnswerUnit(Unit):
+    """The Yes or No that answers a question. A probe learns from both, one of which is wrong."""
+
+    name, singular, plural = "answer", "Yes or No answer", "yes/no answers"
+    examples, calibration_caveat = "yes/no questions", ""
+    nothing_found = "the response gives no Yes or No, which is all that this probe scores"
+    shipped_probe, is_short_answer = shipped.ANSWERS, True
+
+    def find(
+        self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+    ) -> list[Span]:
+        # An unfinished response has none yet, because a later "Final answer" may overrule it.
+        answer = find_answer(text, question) if finished else None
+        return [Span(*answer)] if answer else []
+
+    def responses(self, example: "Example") -> list[str | None]:
+        return list(ANSWERS)
+
+    def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
+        return [Span(0, len(response))]
+
+    def label(self, example: "Example", span: Span, text: str) -> Span:
+        return Span(span.start, span.end, hallucinated=ANSWERS[text] != example.truth)
+
+    def labels_of(
+        self, spans: Sequence[Span], texts: Sequence[str], response: "Response | None"
+    ) -> dict[str, Any]:
+        return {"truth": ANSWERS[texts[0]] != spans[0].hallucinated, "category": spans[0].category}
+
+    def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
+        yes = sum(bool(example.truth) for example in examples)
+        return {"yes": yes, "no": len(examples) - yes}
+
+    def calibration_rows(self, features: "Features") -> np.ndarray | None:
+        # Half of the forced answers are wrong by construction. A user meets only the model's own.
+        return own_answers(features) if features.manifest.has_logprobs else None
+
+    def control_strata(self, rows: "Rows") -> dict[str, np.ndarray]:
+        return _category_strata(rows)
+
+
+ANSWER, MENTION, SENTENCE = AnswerUnit(), MentionUnit(), SentenceUnit()
+UNITS: list[Unit] = [ANSWER, MENTION, SENTENCE]
+
+
+def unit_named(name: str) -> Unit:
+    """The unit that `--unit` or a detection names."""
+    for unit in UNITS:
+        if unit.name == name:
+            return unit
+    raise RoleBreakError(f"unit is one of {tuple(unit.name for unit in UNITS)}, not {name!r}.")
+
+
+def stored_unit(name: str) -> Unit:
+    """The unit that a feature store or a probe names."""
+    for unit in UNITS:
+        if unit.stored_name == name:
+            return unit
+    raise RoleBreakError(f"This release does not know the unit {name!r}. Upgrade rolebreak-jax.")
+
+
+def _category_strata(rows: "Rows") -> dict[str, np.ndarray]:
+    # An object is a prior for a forced answer only together with that answer.
+    strata = np.strings.add(rows.categories, rows.answers.astype(str))
+    return {"within_category": strata} if (rows.categories != "").all() else {}
+
+
+def own_answers(rows: "Rows") -> np.ndarray:
+    """A mask [N] of the answers that the model itself would give.
+
+    Each question has two rows, a forced Yes and a forced No. The likelier one is the model's own,
+    and a tie goes to Yes.
+    """
+    questions, question_of = np.unique(rows.example_ids, return_inverse=True)
+    paired = np.bincount(question_of) == 2
+    for column in (rows.answers, rows.labels):
+        paired &= np.bincount(question_of, column) == 1
+    if not paired.all():
+        raise RoleBreakError(
+            f"Questions {some_of(questions[~paired])} do not have one Yes row and one No row, "
+            "exactly one of them wrong. Extract into a new workdir."
+        )
+    if len(wrong := rows.ids[np.isnan(rows.span_logprobs)]):
+        raise RoleBreakError(
+            f"Rows {some_of(wrong)} have NaN log-probabilities. Extract into a new workdir, with "
+            "--dtype=float32 if the model overflowed."
+        )
+    chosen = np.zeros(len(rows), bool)
+    chosen[np.lexsort((rows.answers, rows.span_logprobs, question_of))[1::2]] = True
+    return chosen
