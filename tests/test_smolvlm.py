@@ -33,7 +33,7 @@ def folder(hub):
     return download
 
 
-@pytest.mark.parametrize(("name", "least"), [("smolvlm", 1000)])
+@pytest.mark.parametrize(("name", "least"), [("smolvlm", 1000), ("smolvlm-500m", 600)])
 def test_both_probes_ship_tuned_and_calibrated(name, least):
     alias = shipped.ALIASES[name]
     for task, unit in (("captions", "mention"), ("answers", "answer")):

@@ -37,8 +37,6 @@ def flagged(detect):
     assert len(found) >= 3
     return dict(list(found.items())[:4])
 
-    assert survivors > unflagged_count(flagged) / 2
-
 
 def test_drop_leaves_only_unflagged_mentions_at_their_new_offsets(detect, flagged):
     for number, plain in flagged.items():
@@ -80,7 +78,7 @@ def test_a_resampled_caption_has_the_scores_that_reading_it_afresh_gives(
             assert np.isclose(same, span.probability, atol=1e-3).any()
         rewritten += response_ids(repaired) != response_ids(plain)
     assert rewritten
-    assert survivors > unflagged_count(flagged) / 2
+    assert survivors >= len(flagged)  # Deleting everything would also leave no flag.
 
 
 def test_a_sentence_is_not_cut_before_the_model_has_read_its_last_token(scenes, monkeypatch):
