@@ -18,11 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
+from PIL import Image
 
+import rolebreak_jax as rb
 from benchmarks.common import report, run_process, spread, times_as_fast
+from rolebreak_jax.engine.tracing import make_turn
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
-from rolebreak_jax.models.model import read_family
 from rolebreak_jax.models.nn.precision import fastest_type
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
 
 MODEL = flags.DEFINE_string("model", "smolvlm", "smolvlm or smolvlm-500m.")
 IMAGES = flags.DEFINE_string("images", None, "A folder of JPEG photographs.", required=True)
@@ -101,13 +104,15 @@ def once_loaded(files: list[str]) -> None:
 
 def gigaflop_a_photograph() -> float:
     """The matrix products of the tower and the decoder's weights, as two operations a term."""
-    family = read_family(ModelFiles(MODEL.value), {})
+    model = rb.load_model(MODEL.value)  # Its weights are not read.
+    family, blank = model.family, Image.new("RGB", (512, 512))
+    prompt = len(make_turn(model, blank, CAPTION_PROMPT).prompt.ids)
     tower, text = family.config.vision_config, family.decoder_config
     patches, width = (tower.image_size // tower.patch_size) ** 2, tower.hidden_size
     block = patches * width * (4 * width + 2 * tower.intermediate_size + 2 * patches)
     attention = 2 * (text.heads + text.key_heads) * text.head_width
     token = text.depth * text.width * (attention + 3 * text.mlp_width)
-    decoding = (79 + TOKENS.value) * token + TOKENS.value * text.width * text.vocabulary
+    decoding = (prompt + TOKENS.value) * token + TOKENS.value * text.width * text.vocabulary
     return 2 * (tower.num_hidden_layers * block + decoding) / 1e9
 
 

@@ -26,7 +26,7 @@ def write_model_card(probe: Probe, workdir: storage.PathLike) -> None:
         f"# A Role-Break probe for {_code(name)}",
         "This probe reads the model's attention, and scores each "
         f"{stored_unit(info.unit).singular} for hallucination. It accepts only the "
-        " weights and the prompt that it was trained with.",
+        "weights and the prompt that it was trained with.",
         *("## Use", *_use(info)),
         *("## Model", _listed(info.model)),
         *("## Prompt", _block(info.prompt["template"]), _listed(info.prompt.get("options", {}))),
