@@ -106,7 +106,7 @@ def test_a_host_whose_output_is_closed_stops_the_others(start):
 
 DOCTOR = """
 from rolebreak_jax.configs.default import get_config
-from rolebreak_jax.doctor.checks import examine
+from rolebreak_jax.doctor import examine
 config = get_config()
 for config.workdir in ("shared", f"own{jax.process_index()}"):
     for found in examine(config, families=()):

@@ -13,7 +13,7 @@ from rolebreak_jax.models.nn.sequence import NONE
 from rolebreak_jax.recipes.demo_model import data
 from rolebreak_jax.recipes.demo_model.data import ROW_LENGTH, TARGETS
 from rolebreak_jax.recipes.demo_model.dialogues import Dialogue, dialogues
-from rolebreak_jax.recipes.demo_model.train import DECODER, TOWER, train
+from rolebreak_jax.recipes.demo_model.train import DECODER, TOWER, _dialogue_loss, train
 from rolebreak_jax.recipes.training import Packer
 
 SCENES = list(itertools.islice(scenes.scenes("test"), 200))
@@ -75,7 +75,7 @@ def test_the_packed_loss_equals_tracing_each_dialogue_alone(model):
     row = row.replace(targets=np.where(ends, NONE, row.targets))
     encoder, decoder = model.network.encoder, model.network.decoder
     batch = jax.tree.map(lambda array: array[None], row)
-    loss = jax.jit(train._dialogue_loss)((encoder.projector, decoder), encoder.tower, batch)
+    loss = jax.jit(_dialogue_loss)((encoder.projector, decoder), encoder.tower, batch)
     logprobs = [rb.trace(model, image, d.prompt, d.response).logprobs for d in conversations]
     np.testing.assert_allclose(loss, -np.concatenate(logprobs).mean(), rtol=1e-4)
 

@@ -37,7 +37,7 @@ BUILTIN = {
 }
 TILE = 84
 GEMMA_WINDOW = 24  # Shorter than any prompt, so that it ends inside or after the image.
-_TILE_TOWER = {
+TILE_TOWER = {
     "hidden_size": 32,
     "intermediate_size": 40,
     "num_hidden_layers": 2,
@@ -155,7 +155,7 @@ def _fields_beyond_the_paper(
         mistral = {"model_type": "mistral", "sliding_window": None}
         config = {
             "text_config": (mistral if "mistral" in family else {"model_type": "llama"}) | text,
-            "vision_config": _TILE_TOWER | {"model_type": "clip_vision_model"},
+            "vision_config": TILE_TOWER | {"model_type": "clip_vision_model"},
             "image_token_index": token_id("<image>"),
             "image_grid_pinpoints": grids,
         }
@@ -166,7 +166,7 @@ def _fields_beyond_the_paper(
         rope = {"rope_type": "dynamic", "rope_theta": 500.0, "factor": 2.0}
         config = {
             "text_config": text | {"model_type": "qwen2", "rope_parameters": rope},
-            "vision_config": _TILE_TOWER | {"attention_bias": True},
+            "vision_config": TILE_TOWER | {"attention_bias": True},
             "image_token_id": token_id("<IMG_CONTEXT>"),
             "tie_word_embeddings": False,
         }
@@ -185,7 +185,7 @@ def _fields_beyond_the_paper(
         }
         config = {
             "text_config": gemma | text | {"num_hidden_layers": 4},
-            "vision_config": _TILE_TOWER | {"vision_use_head": False},
+            "vision_config": TILE_TOWER | {"vision_use_head": False},
             "mm_tokens_per_image": 9,
             "image_token_index": token_id("<image_soft_token>"),
         }
@@ -194,7 +194,7 @@ def _fields_beyond_the_paper(
     side, scale = (TILE, 2) if family == "idefics3" else (TILE + 6, 3)
     config = {
         "text_config": text | {"model_type": "llama"},
-        "vision_config": _TILE_TOWER | {"image_size": side},
+        "vision_config": TILE_TOWER | {"image_size": side},
         "scale_factor": scale,
         "image_token_id": token_id("<image>"),
         "pad_token_id": 0,

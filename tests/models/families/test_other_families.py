@@ -22,7 +22,7 @@ from rolebreak_jax.method.role import Role
 from rolebreak_jax.models.families import family as family_module
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn import decoder_config
-from rolebreak_jax.models.testing.configs import GEMMA_WINDOW, TOWER
+from rolebreak_jax.models.testing.configs import GEMMA_WINDOW, TILE_TOWER
 from rolebreak_jax.traces import WIDE_CHANNELS, token_range
 from tests.models.checkpoints import picture, write_checkpoint
 from tests.models.other_families import OTHER_FAMILIES
@@ -134,7 +134,11 @@ def test_a_prompt_longer_than_gemmas_real_window(tmp_path, monkeypatch):
     assert (trace.allocations[..., 1] > 0).all((0, 2)).tolist() == [False, False, True, False]
 
 
-LARGE_INTERNVIT = TOWER | {"norm_type": "rms_norm", "use_qk_norm": True, "attention_bias": False}
+LARGE_INTERNVIT = TILE_TOWER | {
+    "norm_type": "rms_norm",
+    "use_qk_norm": True,
+    "attention_bias": False,
+}
 
 
 @pytest.mark.parametrize(

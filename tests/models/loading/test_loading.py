@@ -52,10 +52,11 @@ def new_name(name, keep_vision_model):
     [str, lambda k: new_name(k, True), lambda k: new_name(k, False)],
     ids=["4.36", "4.52", "5"],
 )
-def test_names_shards_and_place_change_neither_results_nor_identity(model, folder, rename):
+def test_names_shards_and_place_change_neither_results_nor_identity(checkpoint, folder, rename):
     assert len(list(folder.glob("*.safetensors"))) > 1
     rewrite_tensors(folder, lambda tensors: {rename(k): v for k, v in tensors.items()})
-    moved, original = rb.load_model(folder), model("llava")
+    # The shared model may have its system text cached, which rounds differently.
+    moved, original = rb.load_model(folder), rb.load_model(checkpoint("llava"))
     assert moved.identity | {"name": ""} == original.identity | {"name": ""}
     ours, theirs = (rb.trace(m, picture(0), "A dog?", "Yes").allocations for m in (moved, original))
     np.testing.assert_array_equal(ours, theirs)
