@@ -19,7 +19,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "passage_intro": (str, None, "For text models: the words before the passage."),
     "model_parallelism": (int, 1, "Divide each copy of the decoder among this many devices."),
     # The benchmark.
-    "benchmark": (str, None, "pope, amber, mhaldetect, coco or custom."),
+    "benchmark": (str, None, "pope, amber, mhaldetect, coco, vqa, pairs or custom."),
     "annotations": (tuple, (), "The benchmark's files, or a dataset, separated by commas."),
     "columns": (tuple, (), "Which field is which, as in response=caption,image=path."),
     "images": (str, None, "The folder of images."),

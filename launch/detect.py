@@ -34,7 +34,7 @@ def define_flags() -> None:
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
     settings.flag("probe", str, None, "A probe's folder or hub id. By default, the model's own.")
-    settings.flag("unit", str, None, "answer, mention or sentence. By default, the probe's own.")
+    settings.flag("unit", str, None, "answer, mention, word or sentence. By default, the probe's.")
     settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
     settings.flag(
         "raw", bool, False, "Use the paper's uncalibrated probability, flagged above 0.5."

@@ -251,7 +251,7 @@ def _check_memory(config: ConfigDict) -> str:
     files = open_model_files(config.model, config.revision, config.base_model)
     family = read_family(files, options)
     devices = Devices(config.model_parallelism)
-    generates = config.benchmark in (None, "coco")
+    generates = config.benchmark in (None, "coco", "vqa")
     if config.layers is not None:
         family.keep_first(config.layers, generates)
     decoder = family.decoder_config

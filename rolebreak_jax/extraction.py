@@ -204,6 +204,7 @@ def response_record(example: Example, trace: Trace) -> Response:
         text=trace.text,
         token_ids=trace.token_ids[len(trace.token_ids) - len(trace.logprobs) :].tolist(),
         objects=None if example.objects is None else sorted(example.objects),
+        answers=list(example.answers),
     )
 
 
@@ -249,7 +250,7 @@ class Tracer:
                 owners.update(dict.fromkeys(image.turns, image))
                 yield image
 
-        if self._benchmark.unit.generates:
+        if self._benchmark.generates:
             ready = images(planning.IMAGES_PER_SHARD * len(model.devices))
             done = decode(
                 model,
@@ -366,7 +367,7 @@ def extract(
 class _Run:
     def __init__(self, model: Model, benchmark: Benchmark, settings: Settings):
         self._model, self._benchmark, self._settings = model, benchmark, settings
-        self._generates = benchmark.unit.generates
+        self._generates = benchmark.generates
         self._lexicon = Lexicon(benchmark.synonyms)
         shapes = batching.channel_shapes(model)
         if absent := set(settings.channels) - shapes.keys():

@@ -89,7 +89,7 @@ def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(sampling=sampling, **{name: config[name] for name in names})
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
-    writes = benchmark.unit.generates
+    writes = benchmark.generates
     extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parent
 
 BUILTIN = "builtin"
-# The folders of a model's two probes.
-ANSWERS, CAPTIONS = "answers", "captions"
+# The folders of a model's probes.
+ANSWERS, CAPTIONS, WORDS = "answers", "captions", "words"
 _CHECKPOINT_FILES = ("config.json", "adapter_config.json")
 
 

@@ -1,4 +1,4 @@
-"""The units that a probe scores: a Yes or No, the mention of an object, or a sentence.
+"""The units that a probe scores: a Yes or No, the mention of an object, a word or a sentence.
 
 A class says all that is particular to one kind of unit: its names, how it is found in a text, how
 it is labelled, and which rows calibrate it. To add a kind, subclass `Unit` and list it in `UNITS`.
@@ -14,10 +14,12 @@ import numpy as np
 
 from rolebreak_jax import shipped
 from rolebreak_jax.errors import RoleBreakError, some_of
+from rolebreak_jax.text.agreement import agrees
 from rolebreak_jax.text.answers import find_answer
 from rolebreak_jax.text.denials import is_denied
 from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.text.sentences import find_sentences
+from rolebreak_jax.text.words import find_claims
 
 if TYPE_CHECKING:
     from rolebreak_jax.data.benchmarks.example import Example
@@ -50,11 +52,11 @@ class Unit(abc.ABC):
     examples = "labelled responses"  # What its benchmarks hold.
 
     shipped_probe = shipped.CAPTIONS  # Which of a model's own probes scores it.
-    generates = False  # Whether the model writes the responses that a probe learns from.
     names_objects = False  # Whether a span has a category from a lexicon, as CHAIR's mentions do.
     # Whether it is the whole reply to a question. The question then gets the probe's answer
-    # instruction, the model reads the unit as its first word, and no repair can remove it.
+    # instruction, and the model reads the unit as its first word.
     is_short_answer = False
+    is_repairable = True  # Whether a repair can remove one, or rewrite its sentence.
     calibration_caveat = (
         "The calibration is for the benchmark's given responses. The model's own may be wrong "
         "more or less often."
@@ -141,7 +143,7 @@ class MentionUnit(Unit):
     name, singular, plural = "mention", "mention of an object", "object mentions"
     examples, calibration_caveat = "captions", ""
     nothing_found = "the response names no object that the probe's lexicon knows"
-    generates = names_objects = True
+    names_objects = True
 
     # A model that falls into a loop names one object a hundred times, and a few such captions would
     # decide both the weights and the threshold. So a tuned probe learns from this many mentions.
@@ -190,7 +192,7 @@ class AnswerUnit(Unit):
     name, singular, plural = "answer", "Yes or No answer", "yes/no answers"
     examples, calibration_caveat = "yes/no questions", ""
     nothing_found = "the response gives no Yes or No, which is all that this probe scores"
-    shipped_probe, is_short_answer = shipped.ANSWERS, True
+    shipped_probe, is_short_answer, is_repairable = shipped.ANSWERS, True, False
 
     def find(
         self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
@@ -225,8 +227,56 @@ class AnswerUnit(Unit):
         return _category_strata(rows)
 
 
-ANSWER, MENTION, SENTENCE = AnswerUnit(), MentionUnit(), SentenceUnit()
-UNITS: list[Unit] = [ANSWER, MENTION, SENTENCE]
+class WordUnit(Unit):
+    """Any word that claims something: a thing, a colour, a count, an action or a relation.
+
+    It learns from labelled words, or from the model's short answers to open questions.
+    """
+
+    name, singular, plural = "word", "word that claims something", "words"
+    examples = "labelled words"
+    shipped_probe, is_repairable = shipped.WORDS, False
+    calibration_caveat = (
+        "The calibration is for the benchmark's kinds of word. In the model's own free text, "
+        "words may be wrong more or less often."
+    )
+    # The category of an answer that is neither plainly right nor plainly wrong. Its row is stored,
+    # for the sake of other labels, and an example leaves it out by listing this as `unsure`.
+    DISPUTED = "disputed"
+
+    def find(
+        self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
+    ) -> list[Span]:
+        claims = find_claims(text, lexicon, finished=finished)
+        return [Span(c.start, c.end, category=c.category, denied=c.denied) for c in claims]
+
+    def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
+        if not example.answers:
+            return super().training_spans(example, response, lexicon)
+        # People judged the answer as a whole, so it is one span, up to its last claim.
+        claims = [s for s in self.find(response, lexicon, finished=True) if not s.denied]
+        return [Span(0, claims[-1].end)] if claims else []
+
+    def label(self, example: "Example", span: Span, text: str) -> Span | None:
+        if not example.answers:
+            return super().label(example, span, text)
+        verdict = agrees(text, example.answers)
+        category = self.DISPUTED if verdict is None else ""
+        return Span(span.start, span.end, category=category, hallucinated=verdict is False)
+
+    def labels_of(
+        self, spans: Sequence[Span], texts: Sequence[str], response: "Response | None"
+    ) -> dict[str, Any]:
+        if response and response.answers:
+            return {"answers": tuple(response.answers), "unsure": frozenset([self.DISPUTED])}
+        return super().labels_of(spans, texts, response)
+
+    def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
+        return {} if examples[0].answers else super().count_labels(examples)
+
+
+ANSWER, MENTION, SENTENCE, WORD = AnswerUnit(), MentionUnit(), SentenceUnit(), WordUnit()
+UNITS: list[Unit] = [ANSWER, MENTION, SENTENCE, WORD]
 
 
 def unit_named(name: str) -> Unit:

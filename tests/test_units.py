@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rolebreak_jax.detection.normaliser import Normaliser
 from rolebreak_jax.method.record import read_record
 from rolebreak_jax.text.mentions import Lexicon
-from rolebreak_jax.units import MENTION, unit_named
+from rolebreak_jax.units import MENTION, WORD, unit_named
 
 LEXICON = Lexicon(None)
 
@@ -114,13 +114,30 @@ def test_sentences(text):
     assert marked(unmarked(text), "sentence") == text
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{Seven} {girls} {sit} on {top} of a {purple} {umbrella}.",
+        "The image depicts a {well-lit} {dining table} {behind} the {man}'s {hot dog}.",
+        "The {number} {77} is {written} on the {train}, and it's {3.5} {m} {tall} at {10:30}.",
+        "{2}.",
+        "1. **{Sky}**: {blue}\n2) {Two} {kites}",
+        'A {sign} {reads} "{No} {Parking} {here}" and a {car} {waits}.',
+        "There is no red car, and the {dog} isn't {asleep}.",
+        "{Ein} {Hund} {schl\u00e4ft}.",
+    ],
+)
+def test_words(text):
+    assert marked(unmarked(text), "word", lambda span: not span.denied) == text
+
+
 PIECES = [
     *("No", "no ", "t", "hot", "dog", "cat", " ", " ", ".", ". ", "1", "\n", '"', "-", "'s"),
     *(", ", " or ", " and ", " is not visible", "St", "The", "。", "狗"),
 ]
 
 
-@pytest.mark.parametrize("unit", ["answer", "mention", "sentence"])
+@pytest.mark.parametrize("unit", ["answer", "mention", "word", "sentence"])
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
 @given(parts=st.lists(st.sampled_from(PIECES), max_size=12))
 def test_a_unit_given_early_is_never_taken_back(unit, parts):
@@ -138,4 +155,9 @@ def test_real_captions_are_left_as_they_are_and_seldom_deny(shared):
         normalised = normaliser.given(row["caption"], "Describe this image.")
         assert normalised.edited.text.split() == row["caption"].split()
         denied += [span.denied for span in normalised.spans]
+        mentions = MENTION.find(row["caption"], LEXICON, finished=True)
+        words = WORD.find(row["caption"], LEXICON, finished=True)
+        claims = {(span.start, span.end) for span in words if not span.denied}
+        assert {(span.start, span.end) for span in mentions if not span.denied} <= claims
+        assert len(claims) >= 0.3 * len(row["caption"].split())
     assert sum(denied) < 0.005 * len(denied)

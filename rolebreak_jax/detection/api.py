@@ -72,7 +72,7 @@ def stream(
       image: A PIL image or a path; for the `text` family, the passage.
       prompt: What the model is asked.
       max_new_tokens: The longest response.
-      unit: "answer", "mention" or "sentence". By default, what the probe was trained on.
+      unit: "answer", "mention", "word" or "sentence". By default, the probe's own.
       threshold: A span is flagged above this probability. By default, the probe's own.
       raw: Use the paper's uncalibrated probability, with a default threshold of 0.5.
       retries: For guided decoding, how many flagged mentions may be rolled back and rewritten.

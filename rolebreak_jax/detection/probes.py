@@ -19,6 +19,11 @@ def default_probe(model: Model, prompt: str, unit: str | None = None) -> Probe:
     folder = model.family.folder / task
     if not folder.is_dir() and (name := shipped.name_of(model.identity["fingerprint"])):
         folder = shipped.folder_of(f"{name}/{task}")
+    if not folder.is_dir() and task == shipped.WORDS:
+        raise RoleBreakError(
+            f"No probe for words comes with {model.name}. Train one on --benchmark=vqa or "
+            "--benchmark=pairs, and name it with --probe."
+        )
     if not folder.is_dir():
         raise no_probe_error(model.name)
     return _load_once(folder)

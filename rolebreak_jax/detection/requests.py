@@ -53,9 +53,10 @@ class Options:
 
     def check_applies(self, unit: Unit, is_given: bool) -> None:
         """Refuses an option that cannot serve this kind of unit, or a response that was given."""
-        if self.repair and unit.is_short_answer:
+        if self.repair and not unit.is_repairable:
             raise RoleBreakError(
-                "A repair removes object mentions or sentences, but this probe scores a Yes or No."
+                "A repair removes object mentions or sentences, but this probe scores each "
+                f"{unit.singular}."
             )
         if is_given and self.repair == "resample":
             raise RoleBreakError(

@@ -1,8 +1,15 @@
 """What detection gives back."""
 
 import dataclasses
+import functools
 
+import numpy as np
+
+from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.words import Claim, find_claims
 from rolebreak_jax.traces import Trace
+
+_LEXICON = Lexicon()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +58,7 @@ class Detection:
     Attributes:
       prompt: The prompt as the model saw it.
       text: The response, exactly as it was given or written, unless it has been repaired.
-      unit: What was scored: "answer", "mention" or "sentence".
+      unit: What was scored: "answer", "mention", "word" or "sentence".
       threshold: The probability above which a span is flagged.
       calibrated: Whether probabilities are on the probe's calibrated scale, and not raw.
       spans: The scored units, in order.
@@ -62,6 +69,8 @@ class Detection:
       unscored: Why there is no span: "empty", "only_reasoning", or "no_" and the unit's name. It is
         None if there is a span.
       denied: The mentions that are not scored because they deny their object.
+      unchecked: The words that may claim something, but lie in no span and are not denied. Nothing
+        is known of whether they are true.
       notice: Notes for the reader, on the model and on the probe's labels. Usually empty.
       before: If a repair was asked for, the verdict on the response before it. Otherwise None.
     """
@@ -85,6 +94,14 @@ class Detection:
         """The response before its repair, or None if no repair was asked for."""
         return self.before.text if self.before else None
 
+    @functools.cached_property
+    def unchecked(self) -> list[Claim]:
+        covered = np.zeros(len(self.text), bool)
+        for span in self.spans:
+            covered[span.start : span.end] = True
+        claims = find_claims(self.text, _LEXICON)
+        return [c for c in claims if not (c.denied or covered[c.start : c.end].any())]
+
     def to_json(self) -> dict[str, object]:
         """The fields as plain JSON values, without `trace` and `notice`."""
         names = ["prompt", "text", "unit", "threshold", "calibrated"]
@@ -92,6 +109,10 @@ class Detection:
         fields = {name: getattr(self, name) for name in names} | {
             "spans": [dataclasses.asdict(span) for span in self.spans],
             "denied": [dataclasses.asdict(denial) for denial in self.denied],
+            "unchecked": [
+                {"start": word.start, "end": word.end, "text": self.text[word.start : word.end]}
+                for word in self.unchecked
+            ],
         }
         if self.before:
             fields |= {"original": self.original, "original_spans": self.before.to_json()["spans"]}

@@ -11,7 +11,7 @@ _UNSCORED = {
     "empty": "the response is empty",
     "only_reasoning": "the response is all reasoning, with no reply after it",
 }
-_DENIALS_NAMED = 8
+_MOST_NAMED = 8
 
 
 def flagging_rule(detection: "Detection") -> str:
@@ -58,12 +58,19 @@ def repair_warnings(repaired: "Detection") -> list[str]:
 def remarks(detection: "Detection") -> list[str]:
     """What else a reader should know: what was passed over, and the probe's and model's limits."""
     lines = []
-    if names := list(dict.fromkeys(" ".join(denial.text.split()) for denial in detection.denied)):
-        more = ", ..." if len(names) > _DENIALS_NAMED else "."
-        lines.append(f"Denied, and so not scored: {', '.join(names[:_DENIALS_NAMED])}{more}")
+    if words := [detection.text[word.start : word.end] for word in detection.unchecked]:
+        count = f"{len(words):,} words" if len(words) > 1 else "1 word"
+        lines.append(f"This probe does not check {count}: {_first_of(words)}")
+    if denied := [denial.text for denial in detection.denied]:
+        lines.append(f"Denied, and so not scored: {_first_of(denied)}")
     if any(span.unfamiliar is None for span in detection.spans):
         lines.append(
             "This probe cannot tell when an input is unfamiliar: it holds no record of where its "
             "training rows lay."
         )
     return [*lines, detection.notice] if detection.notice else lines
+
+
+def _first_of(words: list[str]) -> str:
+    names = list(dict.fromkeys(" ".join(word.split()) for word in words))
+    return ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else ".")

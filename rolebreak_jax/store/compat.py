@@ -21,10 +21,16 @@ from rolebreak_jax.store.examples import stored_examples
 from rolebreak_jax.store.format import SAMPLE_SIZES, Manifest
 from rolebreak_jax.store.shards import Shard, Store
 from rolebreak_jax.store.wide_channels import DamagedShardError
+from rolebreak_jax.units import SENTENCE, WORD
 
 
 def in_stored_form(benchmark: Benchmark, manifest: Manifest) -> Benchmark:
-    """The benchmark with its prompts as they were written, if the store was started with those."""
+    """The benchmark with its prompts as they were written, if the store was started with those.
+
+    A store of a user's own spans also keeps its unit, which their lengths would otherwise decide.
+    """
+    if benchmark.name == "custom" and {benchmark.unit, manifest.scored_unit} == {SENTENCE, WORD}:
+        benchmark = dataclasses.replace(benchmark, unit=manifest.scored_unit)
     written = dataclasses.replace(
         benchmark,
         examples=tuple(

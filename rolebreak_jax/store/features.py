@@ -149,6 +149,7 @@ def _relabelled_responses(matches: Sequence[Match], shards: Sequence[Shard]) -> 
             image_id=example.image_id,
             objects=None if example.objects is None else sorted(example.objects),
             unsure=sorted(example.unsure),
+            answers=list(example.answers),
         )
         for example, stored in matches
         if example.truth is None

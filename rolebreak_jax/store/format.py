@@ -73,6 +73,7 @@ class Response:
     objects: list[str] | None = None  # The categories really in the image, for captions.
     # The categories that may be in it. Their mentions have no rows. Only a selection stores them.
     unsure: list[str] = dataclasses.field(default_factory=list)
+    answers: list[str] = dataclasses.field(default_factory=list)  # People's, to an open question.
 
 
 # A store of version 1 serves every row of its shards. It becomes version 2 when it gains a
@@ -180,6 +181,8 @@ def write_selection(path: epath.Path, selection: Selection) -> None:
         # Releases that know nothing of unsure objects refuse this field, so it stands only if used.
         if fields.pop("unsure"):
             fields["unsure"] = sorted(example.unsure)
+        if not example.answers:
+            del fields["answers"]
         entries.append(fields)
     storage.write_json(path, {"examples": entries})
 

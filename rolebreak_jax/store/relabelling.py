@@ -25,6 +25,7 @@ from rolebreak_jax.store.compat import in_stored_form
 from rolebreak_jax.store.examples import Match, model_input
 from rolebreak_jax.store.format import Manifest
 from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.prompts import CAPTION_PROMPT
 from rolebreak_jax.units import ANSWER, MENTION
 
 
@@ -69,7 +70,8 @@ def correct(
                 "extract` with this file in the same workdir, which computes only what is new."
             )
         changed += _labels(label) != _labels(example)
-        new = {name: getattr(label, name) for name in ("truth", "objects", "unsure", "spans")}
+        fields = "truth", "objects", "unsure", "spans", "answers"
+        new = {name: getattr(label, name) for name in fields}
         corrected.append((dataclasses.replace(example, **new), stored))
     content = json.dumps([[example.id, _labels(example)] for example, _ in corrected])
     record = {
@@ -87,7 +89,8 @@ def correct(
 
 def _labels(example: Example) -> list[Any]:
     spans = sorted((span.start, span.end, span.hallucinated) for span in example.spans)
-    return [example.truth, sorted(example.objects or ()), spans, *sorted(example.unsure)]
+    seldom = *sorted(example.unsure), *example.answers
+    return [example.truth, sorted(example.objects or ()), spans, *seldom]
 
 
 class _Index:
@@ -163,18 +166,22 @@ def _read(
         truths = _truths_from_instances(found, index.examples, manifest.benchmark)
         return list(truths), found.settings()
     instruction = manifest.settings.get("answer_instruction", "")
+    prompt = manifest.settings.get("caption_prompt", CAPTION_PROMPT)
     try:
-        benchmark = load_benchmark(manifest.benchmark, paths, answer_instruction=instruction)
+        benchmark = load_benchmark(
+            manifest.benchmark, paths, answer_instruction=instruction, caption_prompt=prompt
+        )
     except RoleBreakError:
         if unit is not ANSWER or not all(map(_has_no_questions, paths)):
             raise
         return [label for path in paths for label in _truths_by_id(path, index)], {}
+    benchmark = in_stored_form(benchmark, manifest)
     if benchmark.unit is not unit:
         raise RoleBreakError(
             f"{some_of(paths)} labels each {benchmark.unit.stored_name}, but the store has a row "
             f"for each {manifest.unit}."
         )
-    return in_stored_form(benchmark, manifest).examples, {}
+    return benchmark.examples, {}
 
 
 def _has_no_questions(path: str) -> bool:

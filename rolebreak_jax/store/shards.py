@@ -137,10 +137,7 @@ class Store:
                 columns[name] = np.asarray(channels[name], np.float32)
         table = pa.table({name: _to_arrow(values) for name, values in columns.items()})
         notes = {
-            "responses": [
-                {name: value for name, value in vars(response).items() if name != "unsure"}
-                for response in responses
-            ],
+            "responses": [_stored_fields(response) for response in responses],
             "wide": wide_files,
             "checksums": checksums,
             "prompts": prompts or {},
@@ -227,3 +224,9 @@ def _from_arrow(column: pa.ChunkedArray) -> np.ndarray:
         shape.append(array.type.list_size)
         array = array.flatten()
     return array.to_numpy().reshape(shape)
+
+
+def _stored_fields(response: Response) -> dict[str, object]:
+    # Earlier releases refuse a field that they do not know, so `answers` stands only if it is used.
+    omitted = ("unsure",) if response.answers else ("unsure", "answers")
+    return {name: value for name, value in vars(response).items() if name not in omitted}

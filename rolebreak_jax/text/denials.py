@@ -10,6 +10,7 @@ import re
 import regex
 
 _REACH = 160  # Characters before a mention in which its denial may begin.
+_REACH_AFTER = 1000  # No rule looks further than this beyond the mention.
 
 # What cannot stand between a denial and its object: words that begin another phrase or clause.
 _OTHER_PHRASE = (
@@ -68,6 +69,7 @@ _RULES = [
         ),
     )
 ]
+_ANY_CUE = re.compile(_CUE, re.IGNORECASE)
 _EMPHASIS = re.compile(r"[*_`]")
 _UNFINISHED_WORD = re.compile(r"(?<![\w'\u2019-])[\w'\u2019-]+\Z")
 
@@ -88,7 +90,7 @@ def is_denied(text: str, start: int, end: int, *, finished: bool = True) -> bool
     before = "x" + text[start - _REACH : start] if start > _REACH else text[:start]
     if not (endings := _endings_that_deny(before)):
         return False
-    after = _EMPHASIS.sub("", text[end:])
+    after = _EMPHASIS.sub("", text[end : end + _REACH_AFTER])
     after = f"{after}\n" if finished else _UNFINISHED_WORD.sub("", after)
     fits = [found for right in endings if (found := right.match(after, partial=not finished))]
     if any(not found.partial for found in fits):
@@ -101,4 +103,6 @@ def is_denied(text: str, start: int, end: int, *, finished: bool = True) -> bool
 def _endings_that_deny(before: str) -> list[regex.Pattern[str]]:
     """What must follow a mention, for each rule that fits the text before it."""
     before = _EMPHASIS.sub("", before)
-    return [right for left, right in _RULES if left.search(before)]
+    # Only the last rule can do without a cue, and one search for that is quicker than five rules.
+    rules = _RULES if _ANY_CUE.search(before) else _RULES[-1:]
+    return [right for left, right in rules if left.search(before)]

@@ -23,7 +23,7 @@ def response_ids(detection):
     return detection.trace.token_ids[detection.trace.sources == 3].tolist()
 
 
-def assert_live_scores_come_early(model, probe, paths, **options):
+def assert_live_scores_come_early(model, probe, paths, most_words_late=3, **options):
     """They must also equal the scores that teacher-forcing the same ids gives."""
     early = 0
     for path in paths:
@@ -36,13 +36,18 @@ def assert_live_scores_come_early(model, probe, paths, **options):
         np.testing.assert_allclose(
             [s.probability for s in result.spans], [s.probability for s in forced.spans], atol=1e-3
         )
-        assert all(len(text[span.end :].split()) <= 3 for span, text in live)
+        assert all(len(text[span.end :].split()) <= most_words_late for span, text in live)
         early += sum(len(text) < len(result.text) for _, text in live)
     assert early >= len(paths)
 
 
 def test_live_mentions(scenes, probe):
     assert_live_scores_come_early(scenes.model, probe, [image(scenes, n) for n in range(1, 5)])
+
+
+def test_live_words(scenes, probe):
+    # One token of the demo's model can hold three words.
+    assert_live_scores_come_early(scenes.model, probe, [image(scenes, 1)], 6, unit="word")
 
 
 def test_live_sentences(scenes, probe, monkeypatch):

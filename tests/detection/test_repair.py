@@ -143,6 +143,7 @@ def test_detect_samples_as_generate_does(detect, scenes):
         ((), {"repair": "mend"}, "drop or resample"),
         ((), {"repair": "drop", "retries": 1}, "not both"),
         ((), {"repair": "drop", "unit": "answer"}, "Yes or No"),
+        ((), {"repair": "drop", "unit": "word"}, "each word"),
         ((), {"top_p": 0.9}, "temperature above 0"),
         (("A dog.",), {"repair": "resample"}, "use drop"),
         (("A dog.",), {"temperature": 1}, "not a given one"),

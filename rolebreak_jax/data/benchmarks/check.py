@@ -62,6 +62,7 @@ def benchmark_digest(benchmark: Benchmark) -> str:
         for e in benchmark.examples
     ]
     parts += [[e.id, sorted(e.unsure)] for e in benchmark.examples if e.unsure]
+    parts += [[e.id, e.answers] for e in benchmark.examples if e.answers]
     if labeller := benchmark.settings.get(MODEL_LABELLED):
         parts.append(labeller)
     if isinstance(benchmark.evidence, Passages):

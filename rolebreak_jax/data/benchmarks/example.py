@@ -20,7 +20,7 @@ def model_labelled_note(labeller: object) -> str:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Example:
-    """One prompt about one image. Exactly one of `truth`, `response` and `objects` is set."""
+    """One prompt about one image. One of `truth`, `response`, `objects` and `answers` is set."""
 
     id: str  # Unique within its benchmark, across subsets.
     image_id: str  # The image's name. Splits and prefix sharing group by it.
@@ -34,6 +34,7 @@ class Example:
     spans: tuple[Span, ...] = ()
     objects: frozenset[str] | None = None  # Categories present, to label a generated caption.
     unsure: frozenset[str] = frozenset()  # Categories that may be. Their mentions get no label.
+    answers: tuple[str, ...] = ()  # People's answers, to label the model's own to an open question.
     # The row's `prompt` and `category` under version 1 of the text rules, for `store/compat.py`.
     as_written: Mapping[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
@@ -59,3 +60,8 @@ class Benchmark:
     notes: tuple[str, ...] = ()
     # A sentence on how to get images that are missing, or "" if that is not known.
     advice: str = ""
+
+    @property
+    def generates(self) -> bool:
+        """Whether the model writes the responses."""
+        return self.unit.responses(self.examples[0]) == [None]

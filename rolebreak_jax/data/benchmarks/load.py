@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 
-from rolebreak_jax.data.benchmarks import coco, questions, responses
+from rolebreak_jax.data.benchmarks import coco, questions, responses, words
 from rolebreak_jax.data.benchmarks.coco import read_lexicon
 from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
 from rolebreak_jax.data.benchmarks.example import (
@@ -22,11 +22,14 @@ from rolebreak_jax.data.formats import evidence, records
 from rolebreak_jax.data.formats.tables import EVIDENCE, Row, Table, describe, read_tables
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION, has_instruction
-from rolebreak_jax.units import ANSWER, MENTION, SENTENCE, Unit
+from rolebreak_jax.units import ANSWER, MENTION, SENTENCE, WORD, Unit
 
-BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "custom")
+BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "vqa", "pairs", "custom")
 
 _NEEDS = (EVIDENCE, ("prompt",), ("truth", "spans"))
+# Up to three words, without a sentence's last mark. A script without spaces has its own marks.
+_SHORT_PHRASE = re.compile(r"\S{1,20}(?:\s\S{1,20}){0,2}(?<![.!?\u3002\uff01\uff1f])")
+_SHARE_OF_WORDS = 0.9
 _NO_IMAGE = "rows without an image"
 
 
@@ -56,8 +59,8 @@ def load_benchmark(
       limit: Keeps only this many images, the first, with all their rows.
       num_images: For `coco`, and `pope` from an instances file, the size of the sample.
       seed: The seed of that sample.
-      caption_prompt: For `coco`, what the model is asked.
-      answer_instruction: Follows each yes/no question on a new line, unless it is empty.
+      caption_prompt: For `coco` and `pairs`, what the model is asked.
+      answer_instruction: Follows each question on a new line, unless it is empty.
     """
     sources = _sources(name, annotations)
     if images and contexts:
@@ -91,11 +94,14 @@ def load_benchmark(
         examples, left_out = responses.read_mhaldetect(tables)
     elif name == "custom":
         unit, examples, left_out = read_custom(tables, instruction)
+    elif name == "vqa":
+        unit, settings = WORD, {"answer_instruction": instruction}
+        examples, left_out = words.read_vqa(tables, instruction)
+    elif name == "pairs":
+        unit, settings = WORD, {"caption_prompt": (prompt := _caption_prompt(caption_prompt))}
+        examples, left_out = words.read_pairs(tables, prompt)
     else:
-        unit = MENTION
-        prompt = records.tidy(records.checked_text(caption_prompt, "--caption_prompt"))
-        if not prompt:
-            raise RoleBreakError("--caption_prompt is empty.")
+        unit, prompt = MENTION, _caption_prompt(caption_prompt)
         lexicon = read_lexicon(synonyms or None)
         synonym_text = lexicon.text if synonyms else None
         examples, settings = coco.read_coco(
@@ -145,7 +151,7 @@ def load_benchmark(
     elif images or embedded or len(own) == len(ordered):
         source = evidence.Images(images or None, own | embedded)
     left_out += [("", _NO_IMAGE)] * unusable
-    labels = ("response", "spans") if unit is SENTENCE else ("truth",)
+    labels = ("response", "spans") if examples[0].spans and name != "pairs" else ("truth",)
     notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
     unused = f"Left out: {unusable:,} {_NO_IMAGE}." if unusable else ""
     return Benchmark(
@@ -160,6 +166,12 @@ def load_benchmark(
             filter(None, (*notes, unused, model_labelled_note(settings.get(MODEL_LABELLED))))
         ),
     )
+
+
+def _caption_prompt(text: str) -> str:
+    if prompt := records.tidy(records.checked_text(text, "--caption_prompt")):
+        return prompt
+    raise RoleBreakError("--caption_prompt is empty.")
 
 
 def _with_evidence(table: Table) -> Table:
@@ -254,7 +266,14 @@ def read_custom(tables: Sequence[Table], instruction: str) -> tuple[Unit, list[E
             else:
                 groups = {"subset": subset, "kind": kind, "category": row.text("object", "")}
                 examples.append(questions.question(row, id, instruction, **groups))
-    return SENTENCE if has_spans else ANSWER, examples, left_out
+    return _unit_of_spans(examples) if has_spans else ANSWER, examples, left_out
+
+
+def _unit_of_spans(examples: Sequence[Example]) -> Unit:
+    """Words if nearly all the labelled spans are short phrases, and otherwise sentences."""
+    texts = [(e.response or "")[span.start : span.end] for e in examples for span in e.spans]
+    short = sum(map(bool, map(_SHORT_PHRASE.fullmatch, texts)))
+    return WORD if texts and short >= _SHARE_OF_WORDS * len(texts) else SENTENCE
 
 
 def _ids(rows: Sequence[Row], subsets: Sequence[str]) -> list[str]:

@@ -407,7 +407,12 @@ def _json_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
             for number, row in enumerate(rows, 1):
                 is_name = type(row) is int or (isinstance(row, str) and has_image_suffix(row))
                 where = f"{file.path if is_first else origin}, row {number}"
-                yield Record({"image": row} if is_name else row, where)
+                if isinstance(row, dict) and isinstance(row.get("qas"), list):
+                    # Visual Genome groups the questions about each image.
+                    for place, inner in enumerate(row["qas"], 1):
+                        yield Record(inner, f"{where}, question {place}")
+                else:
+                    yield Record({"image": row} if is_name else row, where)
             is_first = False
 
 
