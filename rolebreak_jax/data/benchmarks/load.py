@@ -151,7 +151,7 @@ def load_benchmark(
     elif images or embedded or len(own) == len(ordered):
         source = evidence.Images(images or None, own | embedded)
     left_out += [("", _NO_IMAGE)] * unusable
-    labels = ("response", "spans") if examples[0].spans and name != "pairs" else ("truth",)
+    labels = ("response", "spans") if examples[0].spans else ("truth",)
     notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
     unused = f"Left out: {unusable:,} {_NO_IMAGE}." if unusable else ""
     return Benchmark(

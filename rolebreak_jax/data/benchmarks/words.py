@@ -74,7 +74,8 @@ def read_pairs(tables: Sequence[Table], prompt: str) -> tuple[list[Example], Lef
     for index, table in enumerate(tables, 1):
         for row in table:
             image = row.evidence_name()
-            true, false = row.record.text(*_TRUE_COLUMNS), row.record.text(*_FALSE_COLUMNS)
+            true = row.record.text(*row.columns["response"], *_TRUE_COLUMNS)
+            false = row.record.text(*_FALSE_COLUMNS)
             sides = list(_differences(true, false, lexicon))
             if not any(spans for _, spans in sides):
                 left_out.append((image, "pairs that differ in no claim, or in most of their words"))
