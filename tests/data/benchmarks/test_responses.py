@@ -71,7 +71,7 @@ def test_image_markers_are_removed(tmp_path, question, prompt):
 def test_custom_labels(tmp_path, fields, hallucinated):
     row = {"image": "a", "prompt": "Say.", "response": RESPONSE, "spans": [span("red", **fields)]}
     benchmark = load_benchmark("custom", [write(tmp_path / "mine.jsonl", [row])])
-    assert (benchmark.unit.stored_name, benchmark.examples[0].prompt) == ("span", "Say.")
+    assert (benchmark.unit.stored_name, benchmark.examples[0].prompt) == ("word", "Say.")
     assert labelled(benchmark.examples[0]) == [("red", hallucinated)]
 
 
