@@ -253,9 +253,8 @@ class WordUnit(Unit):
     def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
         if not example.answers:
             return super().training_spans(example, response, lexicon)
-        # People judged the answer as a whole, so it is one span, up to its last claim.
-        claims = [s for s in self.find(response, lexicon, finished=True) if not s.denied]
-        return [Span(0, claims[-1].end)] if claims else []
+        # People judged the answer as a whole, so it is one span, without its closing mark.
+        return [Span(0, len(response.rstrip(" .!\n")))] if any(map(str.isalnum, response)) else []
 
     def label(self, example: "Example", span: Span, text: str) -> Span | None:
         if not example.answers:

@@ -124,6 +124,7 @@ def test_sentences(text):
         "1. **{Sky}**: {blue}\n2) {Two} {kites}",
         'A {sign} {reads} "{No} {Parking} {here}" and a {car} {waits}.',
         "There is no red car, and the {dog} isn't {asleep}.",
+        "A {man} with no shirt {rides} a {horse}, and {people} without an umbrella {walk}.",
         "{Ein} {Hund} {schl\u00e4ft}.",
     ],
 )

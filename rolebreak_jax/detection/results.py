@@ -5,7 +5,9 @@ import functools
 
 import numpy as np
 
+from rolebreak_jax.text.edited_text import EditedText
 from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.responses import without_echo, without_reasoning
 from rolebreak_jax.text.words import Claim, find_claims
 from rolebreak_jax.traces import Trace
 
@@ -99,8 +101,13 @@ class Detection:
         covered = np.zeros(len(self.text), bool)
         for span in self.spans:
             covered[span.start : span.end] = True
-        claims = find_claims(self.text, _LEXICON)
-        return [c for c in claims if not (c.denied or covered[c.start : c.end].any())]
+        said = without_echo(without_reasoning(EditedText.of(self.text)), [self.prompt])
+        unchecked = []
+        for claim in find_claims(said.text, _LEXICON):
+            start, end = said.in_original(claim.start, claim.end)
+            if not (claim.denied or covered[start:end].any()):
+                unchecked.append(dataclasses.replace(claim, start=start, end=end))
+        return unchecked
 
     def to_json(self) -> dict[str, object]:
         """The fields as plain JSON values, without `trace` and `notice`."""

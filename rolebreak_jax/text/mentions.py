@@ -67,7 +67,7 @@ class Lexicon:
         entries = {pair: listed.get(word, "") for pair, word in _PAIRS.items()} | listed
         # CHAIR makes the caption's words singular, which mangles "bus" and "ties". Adding plurals
         # to the list has no such fault.
-        plurals = {form: name for entry, name in entries.items() for form in _plurals(entry)}
+        plurals = {form: name for entry, name in entries.items() for form in plurals_of(entry)}
         self._categories = plurals | entries
         self._pair_starts = {entry.split()[0] for entry in self._categories if " " in entry}
 
@@ -138,7 +138,7 @@ def _folded(word: str) -> str:
     return unicodedata.normalize("NFC", word.lower())
 
 
-def _plurals(noun: str) -> list[str]:
+def plurals_of(noun: str) -> list[str]:
     forms = [noun + "s"]
     if noun.endswith(("s", "x", "z", "ch", "sh", "o")):
         forms.append(noun + "es")

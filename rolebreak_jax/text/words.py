@@ -37,7 +37,6 @@ _NEGATED_VERB = re.compile(r"n['\u2019]t\Z")
 _ITEM_NUMBER = re.compile(r"[\s*_#>-]*\d{1,3}[.)][*_]*\s+\S")
 # A line that is so far only a number may yet become a list's item.
 _PERHAPS_ITEM_NUMBER = re.compile(r"[\s*_#>-]*\d{1,3}(?:[.)][*_]*\s*)?")
-_SPACE_FOLLOWS = re.compile(r"\S*\s")
 _QUOTATION_MARK = re.compile('["\u201c\u201d]')
 
 
@@ -60,6 +59,9 @@ def find_claims(text: str, lexicon: Lexicon, *, finished: bool = True) -> Iterat
       finished: False if the text may go on. Then only the claims that cannot change are given.
     """
     objects = {mention.start: mention for mention in lexicon.find(text)}
+    # "3." may go on as "3.5", so only white space shows that a word has ended.
+    last_space = max(map(text.rfind, " \t\n"))
+    previous: Claim | None = None
     for line in re.finditer(r".+", text):
         is_open = not finished and line.end() == len(text)
         if is_open and _PERHAPS_ITEM_NUMBER.fullmatch(line[0]):
@@ -75,21 +77,25 @@ def find_claims(text: str, lexicon: Lexicon, *, finished: bool = True) -> Iterat
             length = len(_CONTRACTION.sub("", word[0]))
             claim = known or Mention(category="", start=word.start(), end=word.start() + length)
             done = max(claim.end, word.end())
-            if not (finished or _is_final(text, claim, lexicon)):
+            if not (finished or (claim.end <= last_space and lexicon.is_final(text, claim))):
                 return
             if known or quoted or _is_content(text[claim.start : claim.end].lower()):
                 # A sign that says "No Parking" denies nothing about the image.
                 denied = not quoted and is_denied(text, claim.start, claim.end, finished=finished)
                 if denied is None:
                     return
-                yield Claim(**vars(claim), denied=denied)
+                denied = denied and not _follows_a_denial(text, claim, previous)
+                yield (previous := Claim(**vars(claim), denied=denied))
+
+
+def _follows_a_denial(text: str, claim: Mention, previous: Claim | None) -> bool:
+    """Whether a word is probably the verb after a denied noun, as in "with no shirt rides"."""
+    if claim.category or not (previous and previous.denied):
+        return False
+    is_verb = previous.category or text.endswith(("s", "ing", "ed"), claim.start, claim.end)
+    return bool(is_verb) and text[previous.end : claim.start].isspace()
 
 
 def _is_content(word: str) -> bool:
     closed = _FUNCTION_WORDS.fullmatch(word) or _FRAMING.fullmatch(word)
     return not (closed or _NEGATED_VERB.search(word))
-
-
-def _is_final(text: str, claim: Mention, lexicon: Lexicon) -> bool:
-    # "3." may go on as "3.5", so only white space shows that a word has ended.
-    return bool(_SPACE_FOLLOWS.match(text, claim.end)) and lexicon.is_final(text, claim)

@@ -96,10 +96,10 @@ def load_benchmark(
         unit, examples, left_out = read_custom(tables, instruction)
     elif name == "vqa":
         unit, settings = WORD, {"answer_instruction": instruction}
-        examples, left_out = words.read_vqa(tables, instruction)
+        examples, left_out = words.read_vqa(tables, instruction, records.parse_columns(columns))
     elif name == "pairs":
         unit, settings = WORD, {"caption_prompt": (prompt := _caption_prompt(caption_prompt))}
-        examples, left_out = words.read_pairs(tables, prompt)
+        examples, left_out = words.read_pairs(tables, prompt, records.parse_columns(columns))
     else:
         unit, prompt = MENTION, _caption_prompt(caption_prompt)
         lexicon = read_lexicon(synonyms or None)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut
 from rolebreak_jax.data.benchmarks.questions import plain_question, qualified
-from rolebreak_jax.data.formats.records import tidy
+from rolebreak_jax.data.formats.records import GROUND_TRUTH, Columns, tidy
 from rolebreak_jax.data.formats.tables import Row, Table
 from rolebreak_jax.errors import quoted
 from rolebreak_jax.text.agreement import normal_words
@@ -15,7 +15,7 @@ from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.text.prompts import question_prompt
 from rolebreak_jax.units import WORD, Span
 
-_ANSWER_COLUMNS = ("answers", "direct_answers", "truth", "ground_truth", "gt_answer")
+_ANSWER_COLUMNS = ("answers", "direct_answers", *GROUND_TRUTH, "answer", "label")
 _QUESTION_KINDS = {
     "colour": re.compile(r"what (?:is the |are the )?colou?rs?\b", re.IGNORECASE),
     "count": re.compile(r"how many\b", re.IGNORECASE),
@@ -26,12 +26,15 @@ _FALSE_COLUMNS = ("negative_caption", "false_caption")
 _LEAST_SHARED = 0.5
 
 
-def read_vqa(tables: Sequence[Table], instruction: str) -> tuple[list[Example], LeftOut]:
-    """Open questions with people's answers. The model's own answer is labelled by those."""
+def read_vqa(
+    tables: Sequence[Table], instruction: str, named: Columns
+) -> tuple[list[Example], LeftOut]:
+    """Open questions with people's answers. `named` has the columns that `--columns` names."""
     examples, left_out = [], []
     for index, table in enumerate(tables, 1):
         for row in table:
-            image, question, answers = row.evidence_name(), plain_question(row), _answers(row)
+            image, question = row.evidence_name(), plain_question(row)
+            answers = _answers(row, named.get("truth") or _ANSWER_COLUMNS)
             if 2 * sum(normal_words(a) in (("yes",), ("no",)) for a in answers) > len(answers):
                 left_out.append((image, "yes/no questions, which --benchmark=custom reads"))
                 continue
@@ -50,14 +53,16 @@ def read_vqa(tables: Sequence[Table], instruction: str) -> tuple[list[Example], 
     return examples, left_out
 
 
-def _answers(row: Row) -> tuple[str, ...]:
+def _answers(row: Row, columns: Sequence[str]) -> tuple[str, ...]:
     """People's answers: one text, or a list of texts or of VQA's objects."""
-    if not (column := next(filter(row.has, _ANSWER_COLUMNS), None)):
+    records = [each.record for each in (row, row.partner) if each]
+    values = [record.fields[name] for name in columns for record in records if record.find(name)]
+    if not values:
         raise row.error(
             "there is no 'answer' or 'answers'. Give VQA's annotations file beside its questions, "
             "or name the column, as in --columns=truth=gold."
         )
-    value = row.value(column)
+    value = values[0]
     if isinstance(value, str) and value.lstrip().startswith("["):
         raise row.error(f"{quoted(value)} is a list inside a text. Give lists in a JSON file.")
     listed = value if isinstance(value, list) else [value]
@@ -68,20 +73,22 @@ def _answers(row: Row) -> tuple[str, ...]:
     return tuple(re.sub(r"^(\d+)\.0$", r"\1", tidy(str(answer))) for answer in answers)
 
 
-def read_pairs(tables: Sequence[Table], prompt: str) -> tuple[list[Example], LeftOut]:
+def read_pairs(
+    tables: Sequence[Table], prompt: str, named: Columns
+) -> tuple[list[Example], LeftOut]:
     """Both captions of each pair, with labels on the claims in which they differ."""
     examples, left_out, lexicon = [], [], Lexicon()
     for index, table in enumerate(tables, 1):
         for row in table:
             image = row.evidence_name()
-            true = row.record.text(*row.columns["response"], *_TRUE_COLUMNS)
+            true = row.record.text(*named.get("response") or _TRUE_COLUMNS)
             false = row.record.text(*_FALSE_COLUMNS)
             sides = list(_differences(true, false, lexicon))
             if not any(spans for _, spans in sides):
                 left_out.append((image, "pairs that differ in no claim, or in most of their words"))
             for (caption, spans), name in zip(sides, ("true", "false"), strict=False):
                 example = Example(
-                    id=qualified(str(index) if len(tables) > 1 else "", row.id(), name),
+                    id=qualified(str(index) if len(tables) > 1 else "", f"{row.id()}-{name}"),
                     image_id=image,
                     prompt=row.prompt(prompt),
                     origin=row.origin,

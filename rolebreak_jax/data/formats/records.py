@@ -407,13 +407,17 @@ def _json_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
             for number, row in enumerate(rows, 1):
                 is_name = type(row) is int or (isinstance(row, str) and has_image_suffix(row))
                 where = f"{file.path if is_first else origin}, row {number}"
-                if isinstance(row, dict) and isinstance(row.get("qas"), list):
+                if _groups_questions(row):
                     # Visual Genome groups the questions about each image.
                     for place, inner in enumerate(row["qas"], 1):
                         yield Record(inner, f"{where}, question {place}")
                 else:
                     yield Record({"image": row} if is_name else row, where)
             is_first = False
+
+
+def _groups_questions(row: Any) -> bool:
+    return isinstance(row, dict) and row.keys() == {"id", "qas"} and isinstance(row["qas"], list)
 
 
 def _unwrap(document: dict[str, Any], known: set[str]) -> list[Any] | None:

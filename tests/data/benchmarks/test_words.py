@@ -31,6 +31,11 @@ TEN = ["red"] * 6 + ["dark pink"] * 3 + ["maroon"]
         ("1000", ["1,000"], True),
         ("2.5", ["25"], False),
         ("Dogs", ["A dog."], None),
+        ("Buses", ["bus"], None),
+        ("Man", ["men"], None),
+        ("Skate board", ["skateboard"], None),
+        ("Trash can", ["trash can"], True),
+        ("The color of the bus in the image is", TEN, None),
     ],
 )
 def test_agreement(answer, people, verdict):
@@ -69,6 +74,23 @@ def test_every_format_of_open_questions_gives_the_same_examples(tmp_path):
         load_benchmark("vqa", [tmp_path / "questions.json"])
 
 
+def test_a_models_output_is_never_taken_for_the_truth(tmp_path):
+    row = {
+        "image": "a.jpg",
+        "question": "Colour?",
+        "answer": "blue",
+        "gt_answer": "red",
+        "x": "tan",
+    }
+    row |= {"caption": "A red car.", "negative_caption": "A pink car.", "prediction": "A gray car."}
+    files = [write(tmp_path / "rows.json", [row | {"qas": []}])]
+    assert load_benchmark("vqa", files).examples[0].answers == ("red",)
+    assert load_benchmark("vqa", files, columns=["truth=x"]).examples[0].answers == ("tan",)
+    assert load_benchmark("pairs", files).examples[0].response == "A red car."
+    named = load_benchmark("pairs", files, columns=["response=prediction"])
+    assert named.examples[0].response == "A gray car."
+
+
 def test_the_claims_that_differ_are_labelled(tmp_path):
     pairs = [
         ("A man eats a hot dog by an open door.", "A man eats a pizza by a closed door."),
@@ -86,9 +108,9 @@ def test_the_claims_that_differ_are_labelled(tmp_path):
         e.id: [(e.response[s.start : s.end], s.hallucinated) for s in e.spans]
         for e in benchmark.examples
     } == {
-        "0:true": [("hot dog", False), ("open", False)],
-        "0:false": [("pizza", True), ("closed", True)],
-        "1:false": [("cat", True)],
+        "0-true": [("hot dog", False), ("open", False)],
+        "0-false": [("pizza", True), ("closed", True)],
+        "1-false": [("cat", True)],
     }
     assert (benchmark.examples[0].kind, sum(benchmark.left_out.values())) == ("replace", 2)
 
@@ -112,12 +134,14 @@ def test_a_probe_from_pairs_scores_every_word_as_it_was_stored(scenes, tmp_path,
     names = scene_names(scenes, 20)
     rows = [{"image": name, "caption": true, "negative_caption": false} for name in names]
     inputs = {"annotations": (write(tmp_path / "p.jsonl", rows),), "images": scenes.files.images}
-    extract(benchmark="pairs", **inputs, model=scenes.folder, workdir=tmp_path)
-    probe, features = train(tmp_path), rb.load_features(tmp_path)
+    extract(benchmark="pairs", **inputs, model=scenes.folder, workdir=tmp_path, limit=19)
+    probe, features = train(tmp_path), rb.load_features(tmp_path, labels=inputs["annotations"])
     image = f"{scenes.files.images}/{names[0]}"
     found = rb.detect(scenes.model, probe, image, response=false)
     assert (found.unit, [s.text for s in found.spans]) == ("word", ["park", "purple", "kite"])
     assert (features.texts[:2].tolist(), found.unchecked) == (["red", "purple"], [])
+    thoughtful = f"<think>Maybe a cat.</think>{false}<end_of_utterance>"
+    assert rb.detect(scenes.model, probe, image, response=thoughtful).unchecked == []
     stored = rb.predict(probe, features.allocations[1])
     np.testing.assert_allclose(found.spans[1].raw_probability, stored, atol=1e-3)
 
@@ -131,7 +155,7 @@ def test_a_probe_from_pairs_scores_every_word_as_it_was_stored(scenes, tmp_path,
 
 def test_the_models_own_answers_are_labelled_and_can_be_labelled_again(scenes, tmp_path):
     names, question = scene_names(scenes, 3), "Describe this image."
-    said = [
+    right = [
         rb.generate(scenes.model, f"{scenes.files.images}/{n}", question, 2).text for n in names
     ]
 
@@ -144,8 +168,6 @@ def test_the_models_own_answers_are_labelled_and_can_be_labelled_again(scenes, t
         features = rb.load_features(tmp_path, **options)
         return dict(zip(features.image_ids.tolist(), features.labels.tolist(), strict=True))
 
-    # The demo's model begins with "A park scene" or the like, of which "park" is the claim.
-    right = [next(w for w in text.split() if len(w) > 2) for text in said]
     settings = {"benchmark": "vqa", "images": scenes.files.images, "answer_instruction": ""}
     settings |= {"model": scenes.folder, "workdir": tmp_path, "max_new_tokens": 2}
     extract(annotations=questions([right[0], "moon", f"big {right[2]}"]), **settings)
