@@ -8,8 +8,8 @@ import unicodedata
 from rolebreak_jax.errors import RoleBreakError, quoted
 
 # Letters, digits and combining accents. "dog-friendly" and "o'clock" are one word; "dog's" is two.
-_LETTERS = r"(?:[^\W_]|[\u0300-\u036f])+"
-_WORD = re.compile(rf"{_LETTERS}(?:(?:[-\u2010\u2011]|['\u2019](?![sS]\b)){_LETTERS})*")
+LETTERS = r"(?:[^\W_]|[\u0300-\u036f])+"
+_WORD = re.compile(rf"{LETTERS}(?:(?:[-\u2010\u2011]|['\u2019](?![sS]\b)){LETTERS})*")
 
 _WORD_ENDED = re.compile(r"\S*[\s.,;:!?)]")
 _NEXT_WORD_ENDED = re.compile(r"\s*\S*[.,;:!?)]|\s*\S+\s")

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 
 from rolebreak_jax.text.denials import is_denied
-from rolebreak_jax.text.mentions import Lexicon, Mention
+from rolebreak_jax.text.mentions import LETTERS, Lexicon, Mention
 
 # Prepositions that place one thing against another, such as "behind", are claims and are not here.
 _FUNCTION_WORDS = re.compile(
@@ -29,9 +29,8 @@ _FRAMING = re.compile(
     r"|(?:featur|captur|indicat|includ|describ|provid|showcas|locat|position|plac)(?:es?|ed|ing)"
     r"|see|seen|shown|visible|overall|additionally|possibly|likely|probably|perhaps|clearly"
 )
-_LETTERS = r"(?:[^\W_]|[\u0300-\u036f])+"
 # "3.5", "10:30", "well-lit" and "dog's" are each one word.
-_WORD = re.compile(rf"{_LETTERS}(?:(?:[-\u2010\u2011'\u2019]|(?<=\d)[.,:](?=\d)){_LETTERS})*")
+_WORD = re.compile(rf"{LETTERS}(?:(?:[-\u2010\u2011'\u2019]|(?<=\d)[.,:](?=\d)){LETTERS})*")
 _CONTRACTION = re.compile(r"['\u2019](?:s|re|ve|ll|d|m)\Z")
 _NEGATED_VERB = re.compile(r"n['\u2019]t\Z")
 _ITEM_NUMBER = re.compile(r"[\s*_#>-]*\d{1,3}[.)][*_]*\s+\S")
