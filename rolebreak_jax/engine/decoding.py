@@ -17,7 +17,7 @@ from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.continuous_batch import CacheRow, ContinuousBatch, Generation
 from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.sampling import GREEDY, Sampling
-from rolebreak_jax.engine.turns import Turn, encoder_inputs
+from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.padding import bucket, power_of_two
@@ -186,7 +186,7 @@ class Decoding:
         # every token of the response, including the first.
         cache, _ = run_prefixes(
             model,
-            [encoder_inputs(model.family, [turn]) for turn in turns],
+            [[turn] for turn in turns],
             [batching.cut(turn.prompt, slice(-1)) for turn in turns],
             self._submitted,
         )

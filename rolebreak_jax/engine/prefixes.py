@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
+from rolebreak_jax.engine.turns import Turn, encoder_inputs
 from rolebreak_jax.method.sources import SYSTEM
+from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens
 from rolebreak_jax.padding import bucket
@@ -16,16 +18,19 @@ from rolebreak_jax.padding import bucket
 # it. Otherwise the saving is less than the cost of compiling a program for it.
 _SHORTEST_SYSTEM_TEXT, _FEWEST_USES = 8, 8
 _system_caches = weakref.WeakKeyDictionary[Model, tuple[list[int], Cache]]()
+# For as long as an image is in use: the batch that holds its embeddings, and its place there.
+_Encoded = weakref.WeakKeyDictionary[PreparedImage, tuple[jax.Array, int]]
+_encoded_by = weakref.WeakKeyDictionary[Model, _Encoded]()
 
 
 def run_prefixes(
-    model: Model, inputs: Sequence[dict[str, np.ndarray]], prefixes: Sequence[Tokens], total: int
+    model: Model, turns: Sequence[Sequence[Turn]], prefixes: Sequence[Tokens], total: int
 ) -> tuple[Cache, jax.Array | None]:
     """Encodes a batch's images and runs its prefixes.
 
     Args:
       model: The model to run.
-      inputs: The encoder's inputs for each sequence.
+      turns: For each sequence, the turns that share it, which are all about one image.
       prefixes: Each sequence's first tokens, which are not measured.
       total: How many sequences the caller has in all. For many, the system text is cached.
 
@@ -33,9 +38,8 @@ def run_prefixes(
       The cache, with each prefix in its first slots; and the encoded images, which are None for a
       text model.
     """
-    run, network, image_embeddings = model.devices.run, model.network, None
-    if network.encoder is not None:
-        image_embeddings = run(programs.encode, network, None, batching.stack(model, inputs))
+    run, network = model.devices.run, model.network
+    image_embeddings = None if network.encoder is None else _image_embeddings(model, turns)
     start, system_cache = _system_cache(model, prefixes, total)
     longest = max(len(prefix.ids) for prefix in prefixes)
     if model.family.fixed_size:
@@ -52,6 +56,34 @@ def run_prefixes(
     placed = image_embeddings if (tokens.embedding_ids != NONE).any() else None
     cache = run(programs.prefill, network, (system_cache, placed), tokens, capacity=capacity)
     return cache, image_embeddings
+
+
+def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Array:
+    """Each sequence's encoded image, [groups, B, ...]. No image is encoded a second time."""
+
+    def encode(inputs: Sequence[dict[str, np.ndarray]]) -> jax.Array:
+        batch = batching.stack(model, inputs)
+        return model.devices.run(programs.encode, model.network, None, batch)
+
+    if model.family.reads_question:
+        return encode([encoder_inputs(model.family, shared) for shared in turns])
+    images = [shared[0].conversation.single_turn()[0] for shared in turns]
+    encoded = _encoded_by.setdefault(model, _Encoded())
+    new = [image for image in dict.fromkeys(images) if image not in encoded]
+    # A turn that only pads the batch is no reason to leave the usual path.
+    if len(new) == len({shared[0] for shared in turns}):
+        embeddings = encode([image.inputs for image in images])
+        encoded.update({image: (embeddings, place) for place, image in enumerate(images)})
+        return embeddings
+    groups = len(model.devices)
+    for start in range(0, len(new), groups):
+        chosen = new[start : start + groups]
+        embeddings = encode([image.inputs for image in batching.fill(chosen, groups)])
+        encoded.update({image: (embeddings, place) for place, image in enumerate(chosen)})
+    rows = []
+    for batch, place in map(encoded.__getitem__, images):
+        rows.append(np.asarray(batch)[divmod(place, batch.shape[1])])
+    return model.devices.split(batching.stack(model, rows))
 
 
 def _system_cache(model: Model, prefixes: Sequence[Tokens], total: int) -> tuple[int, Cache | None]:

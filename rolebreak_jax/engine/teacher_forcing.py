@@ -15,7 +15,7 @@ from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.batching import cut
 from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.programs import TokenTree
-from rolebreak_jax.engine.turns import Turn, encoder_inputs, make_trace
+from rolebreak_jax.engine.turns import Turn, make_trace
 from rolebreak_jax.method.sources import IMAGE
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
@@ -24,7 +24,7 @@ from rolebreak_jax.padding import pad_to, power_of_two
 from rolebreak_jax.traces import Trace
 
 # The most tokens in a tree, since attention's cost is quadratic in them. An image with more text is
-# split into several packs, and is encoded once for each. None of the paper's benchmarks has one.
+# split into several packs, and its prefix runs once for each.
 _LARGEST_TREE = 2048
 
 
@@ -35,7 +35,6 @@ class Pack:
     The arrays have no batch axis and no padding.
     """
 
-    inputs: dict[str, np.ndarray]  # For the encoder.
     prefix: Tokens
     suffixes: TokenTree
     turns: list[Turn]
@@ -109,7 +108,6 @@ def _pack(family: Family, turns: list[Turn]) -> Pack:
     rows = np.unique(np.concatenate(read))
     predictors = np.searchsorted(rows, tree.parents[rows])
     return Pack(
-        inputs=encoder_inputs(family, turns),
         prefix=cut(sequences[0], slice(shared)),
         suffixes=TokenTree(tokens, tree, rows, predictors),
         turns=turns,
@@ -186,8 +184,8 @@ def _start(
     model: Model, packs: list[Pack], channels: Sequence[str], total: int
 ) -> programs.Readings:
     family = model.family
-    inputs, prefixes = [pack.inputs for pack in packs], [pack.prefix for pack in packs]
-    cache, image_embeddings = run_prefixes(model, inputs, prefixes, total)
+    turns, prefixes = [pack.turns for pack in packs], [pack.prefix for pack in packs]
+    cache, image_embeddings = run_prefixes(model, turns, prefixes, total)
     length = batching.padded_length(model, max(pack.sizes[1] for pack in packs))
     rows = power_of_two(max(len(pack.suffixes.rows) for pack in packs))
     rows = rows if batching.padding_is_costly(model) else max(rows, _FEWEST_ROWS)
