@@ -19,7 +19,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "passage_intro": (str, None, "For text models: the words before the passage."),
     "model_parallelism": (int, 1, "Divide each copy of the decoder among this many devices."),
     # The benchmark.
-    "benchmark": (str, None, "pope, amber, mhaldetect, coco, vqa, pairs or custom."),
+    "benchmark": (str, None, "pope, amber, mhaldetect, coco, vqa, pairs, unlabelled or custom."),
     "annotations": (tuple, (), "The benchmark's files, or a dataset, separated by commas."),
     "columns": (tuple, (), "Which field is which, as in response=caption,image=path."),
     "images": (str, None, "The folder of images."),
@@ -28,9 +28,10 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "limit": (int, None, "Use only this many images."),
     "num_images": (int, 2000, "For coco, or pope from an instances file: how many images."),
     "sample_seed": (int, 42, "The seed of that sample of images."),
-    "caption_prompt": (str, "Describe this image.", "For coco: what the model is asked."),
+    "caption_prompt": (str, "Describe this image.", "What the model is asked, for a caption."),
     "answer_instruction": (str, ANSWER_INSTRUCTION, "Follows each yes/no question; may be empty."),
     # Extraction.
+    "judge": (str, None, "For unlabelled: a stronger model to ask, instead of the model itself."),
     "layers": (int, None, "Measure only this many of the decoder's first layers. By default, all."),
     "scored_token": (str, "last", "Which token represents a unit: last, first or mean."),
     "max_new_tokens": (int, 512, "The longest response to generate."),
@@ -45,6 +46,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "seeds": (tuple, (42, 43, 44), "The splits' seeds. The saved probe uses the first."),
     "plus": (bool, False, "Save role_break_plus as the probe, instead of the paper's."),
     "tune": (bool, False, "Choose C and --plus by cross-validation, and fit on every image."),
+    "mix": (tuple, (), "Other workdirs of the same model, whose words the probe learns from too."),
     "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
     "plausibility": (float, 0.5, "Roll back only if the next choice is this likely, as a ratio."),
     "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),

@@ -14,6 +14,7 @@ from PIL import Image
 
 from rolebreak_jax import shipped
 from rolebreak_jax.configs import builtin, default, paper
+from rolebreak_jax.data.benchmarks.example import UNLABELLED
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import overwriting
@@ -25,7 +26,7 @@ BENCHMARK = (
     *("num_images", "sample_seed", "caption_prompt", "answer_instruction"),
 )
 GENERATION = ("max_new_tokens", "temperature", "top_p", "seed")
-EXTRACTION = ("layers", "scored_token", *GENERATION, "channels", "batch_size")
+EXTRACTION = ("judge", "layers", "scored_token", *GENERATION, "channels", "batch_size")
 FITTING = ("eps", "C", "seeds", "allow_partial", "labels")
 
 
@@ -81,6 +82,8 @@ def read(*required: str, config_name: str | None = None, model: str | None = Non
 
         config.dtype = fastest_type()
     overwriting.protect(config)
+    if config.benchmark == UNLABELLED:
+        required = tuple("images" if name == "annotations" else name for name in required)
     if absent := [f"--{name}" for name in required if not config[name]]:
         raise RoleBreakError(f"This command needs {' and '.join(absent)}.")
     try:

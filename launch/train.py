@@ -8,7 +8,7 @@ from rolebreak_jax.report.terminal import show_probe
 
 
 def define_flags() -> None:
-    settings.define("workdir", "plus", "tune", "false_alarm_rate", *settings.FITTING)
+    settings.define("workdir", "plus", "tune", "mix", "false_alarm_rate", *settings.FITTING)
 
 
 def main(_: Sequence[str]) -> None:

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 from ml_collections import ConfigDict
 
 from rolebreak_jax import hosts, progress, storage
-from rolebreak_jax.data.benchmarks.example import Benchmark
+from rolebreak_jax.data.benchmarks.check import check_benchmark
+from rolebreak_jax.data.benchmarks.example import UNLABELLED, Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.download_sources import download_advice
 from rolebreak_jax.errors import RoleBreakError
 
 if TYPE_CHECKING:
+    from rolebreak_jax.extraction import Settings
     from rolebreak_jax.method import Probe
     from rolebreak_jax.models.model import Model
 
@@ -88,9 +90,31 @@ def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
     sampling = Sampling(config.temperature, config.top_p, config.seed)
     names = ("scored_token", "max_new_tokens", "channels", "batch_size")
     settings = Settings(sampling=sampling, **{name: config[name] for name in names})
+    if benchmark.name == UNLABELLED:
+        _extract_unlabelled(config, benchmark, settings)
+        return
+    if config.judge:
+        raise RoleBreakError("--judge makes labels, so it goes with --benchmark=unlabelled.")
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
     writes = benchmark.generates
     extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)
+
+
+def _extract_unlabelled(config: ConfigDict, benchmark: Benchmark, settings: "Settings") -> None:
+    from rolebreak_jax.extraction import extract
+    from rolebreak_jax.models.model import Model
+    from rolebreak_jax.second_answers import label_captions, write_labels
+
+    check_benchmark(benchmark)  # Before a model is downloaded for nothing.
+    model = open_model(config)
+    slices = config.model_parallelism
+    judge = (
+        Model(config.judge, config.dtype, {}, model_parallelism=slices) if config.judge else model
+    )
+    labelled = label_captions(model, judge, benchmark, config.workdir, settings)
+    extract(lambda: model, labelled, config.workdir, settings)
+    if hosts.is_lead():
+        write_labels(labelled, config.workdir)
 
 
 def train(config: ConfigDict) -> "Probe":
@@ -100,9 +124,9 @@ def train(config: ConfigDict) -> "Probe":
     from rolebreak_jax.report.model_card import write_model_card
 
     check_seeds(config.seeds)
-    options = {name: config[name] for name in ("plus", "tune", "false_alarm_rate")} | _fitting(
-        config
-    )
+    options = {
+        name: config[name] for name in ("plus", "tune", "mix", "false_alarm_rate")
+    } | _fitting(config)
     probe = train(config.workdir, seed=config.seeds[0], **options)
     write_reliability(probe, config.workdir)
     write_model_card(probe, config.workdir)

@@ -73,7 +73,8 @@ def folder_of(name: str) -> Path:
 
 def probes() -> list[str]:
     """The names of the probes that come with the package."""
-    names = (f"{model}/{task}" for model in (*ALIASES, BUILTIN) for task in (CAPTIONS, ANSWERS))
+    tasks = CAPTIONS, ANSWERS, WORDS
+    names = (f"{model}/{task}" for model in (*ALIASES, BUILTIN) for task in tasks)
     return [name for name in names if folder_of(name).is_dir()]
 
 

@@ -5,7 +5,6 @@ it is labelled, and which rows calibrate it. To add a kind, subclass `Unit` and 
 """
 
 import abc
-import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -40,7 +39,6 @@ class Span:
     category: str = ""  # For a mention, the object that it names.
     hallucinated: bool = False  # Its label, if it comes from a benchmark.
     denied: bool = False  # Whether the response names the object only to say that it is absent.
-    repeats: int = 0  # How many earlier spans of the response name the same object.
 
 
 class Unit(abc.ABC):
@@ -57,6 +55,7 @@ class Unit(abc.ABC):
     # instruction, and the model reads the unit as its first word.
     is_short_answer = False
     is_repairable = True  # Whether a repair can remove one, or rewrite its sentence.
+    rolls_back = False  # Whether forbidding its first token is a way to have another written.
     calibration_caveat = (
         "The calibration is for the benchmark's given responses. The model's own may be wrong "
         "more or less often."
@@ -85,6 +84,17 @@ class Unit(abc.ABC):
             change are given.
           question: What the response answers.
         """
+
+    def find_after(self, start: int, text: str, lexicon: Lexicon, **how: Any) -> list[Span]:
+        """The units that `find` gives after the one at character `start`, which is not denied.
+
+        Live scoring calls this at every token. A kind with many units saves time by overriding it.
+        """
+        return [span for span in self.find(text, lexicon, **how) if span.start > start]
+
+    def claim(self, text: str, span: Span) -> str:
+        """What a unit of this text says. A later unit that says the same keeps its verdict."""
+        return " ".join(text[span.start : span.end].lower().split())
 
     def responses(self, example: "Example") -> list[str | None]:
         """The responses to teacher-force for an example. None has the model write one."""
@@ -143,25 +153,22 @@ class MentionUnit(Unit):
     name, singular, plural = "mention", "mention of an object", "object mentions"
     examples, calibration_caveat = "captions", ""
     nothing_found = "the response names no object that the probe's lexicon knows"
-    names_objects = True
+    names_objects = rolls_back = True
 
     # A model that falls into a loop names one object a hundred times, and a few such captions would
     # decide both the weights and the threshold. So a tuned probe learns from this many mentions.
     MOST_LEARNT = 10
-    # A long caption may pass that without looping, but it seldom names one object this often.
-    LOOP_LENGTH = 25
 
     def find(
         self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
     ) -> list[Span]:
-        spans, earlier = [], collections.Counter[str]()
+        spans = []
         for mention in lexicon.find(text):
             start, end, name = mention.start, mention.end, mention.category
             denied = is_denied(text, start, end, finished=finished)
             if denied is None or not (finished or lexicon.is_final(text, mention)):
                 break
-            spans.append(Span(start, end, category=name, denied=denied, repeats=earlier[name]))
-            earlier[name] += 1
+            spans.append(Span(start, end, category=name, denied=denied))
         return spans
 
     def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
@@ -235,20 +242,31 @@ class WordUnit(Unit):
 
     name, singular, plural = "word", "word that claims something", "words"
     examples = "labelled words"
-    shipped_probe, is_repairable = shipped.WORDS, False
+    shipped_probe, rolls_back = shipped.WORDS, True
     calibration_caveat = (
-        "The calibration is for the benchmark's kinds of word. In the model's own free text, "
-        "words may be wrong more or less often."
+        "The calibration is for the rows most like the model's own captions, as they are "
+        "labelled. In other text, words may be wrong more or less often."
     )
     # The category of an answer that is neither plainly right nor plainly wrong. Its row is stored,
     # for the sake of other labels, and an example leaves it out by listing this as `unsure`.
     DISPUTED = "disputed"
+    REPEATED_WORDS = 6
 
     def find(
         self, text: str, lexicon: Lexicon, *, finished: bool, question: str = ""
     ) -> list[Span]:
-        claims = find_claims(text, lexicon, finished=finished)
+        return self.find_after(None, text, lexicon, finished=finished)
+
+    def find_after(self, start: int | None, text: str, lexicon: Lexicon, **how: Any) -> list[Span]:
+        claims = find_claims(text, lexicon, finished=how["finished"], after=start)
         return [Span(c.start, c.end, category=c.category, denied=c.denied) for c in claims]
+
+    def claim(self, text: str, span: Span) -> str:
+        if span.category:
+            return super().claim(text, span)
+        # "Red" may be said of anything, so it repeats a claim only after the same words.
+        before = text[max(span.start - 200, 0) : span.end].lower().split()
+        return f"... {' '.join(before[-self.REPEATED_WORDS :])}"
 
     def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
         if not example.answers:
@@ -270,8 +288,12 @@ class WordUnit(Unit):
             return {"answers": tuple(response.answers), "unsure": frozenset([self.DISPUTED])}
         return super().labels_of(spans, texts, response)
 
+    def calibration_rows(self, features: "Features") -> np.ndarray | None:
+        return features.typical_rows()
+
     def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
-        return {} if examples[0].answers else super().count_labels(examples)
+        # There are none until the model has written its responses.
+        return {} if examples[0].response is None else super().count_labels(examples)
 
 
 ANSWER, MENTION, SENTENCE, WORD = AnswerUnit(), MentionUnit(), SentenceUnit(), WordUnit()

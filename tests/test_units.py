@@ -162,3 +162,14 @@ def test_real_captions_are_left_as_they_are_and_seldom_deny(shared):
         assert {(span.start, span.end) for span in mentions if not span.denied} <= claims
         assert len(claims) >= 0.3 * len(row["caption"].split())
     assert sum(denied) < 0.005 * len(denied)
+
+
+def test_words_found_after_one_are_those_that_follow_it_in_the_whole_text():
+    text = (
+        '1. A toilet has a "Big. Red seat" sign, and the dog\'s hot dog.\n'
+        "2. A man with no shirt rides fast by a train track and a seat."
+    )
+    whole = WORD.find(text, Lexicon(), finished=True)
+    for place, span in enumerate(whole, 1):
+        if not span.denied:
+            assert WORD.find_after(span.start, text, Lexicon(), finished=True) == whole[place:]

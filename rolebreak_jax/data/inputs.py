@@ -11,17 +11,12 @@ from PIL import Image
 
 from rolebreak_jax.data.formats import hub_datasets, records
 from rolebreak_jax.data.formats.evidence import Images, image_name
-from rolebreak_jax.data.formats.files import InputFile, from_system
-from rolebreak_jax.data.formats.images import IMAGE_SUFFIXES, has_image_suffix, looks_like_image
+from rolebreak_jax.data.formats.files import from_system
+from rolebreak_jax.data.formats.folders import OTHER_PICTURES, list_pictures
+from rolebreak_jax.data.formats.images import IMAGE_SUFFIXES
 from rolebreak_jax.data.formats.tables import Row, Table, describe, read_tables
-from rolebreak_jax.errors import RoleBreakError, quoted, reason, some_of
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.storage import PathLike, as_path
-
-# Pictures that cannot be decoded here. Each gets a line with an error, and is not just skipped.
-_OTHER_PICTURES = (
-    *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2"),
-    *(".jxl", ".psd", ".svg", ".eps", ".tga", ".exr"),
-)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -118,24 +113,14 @@ class Inputs:
 
     def _list_images(self, source: str) -> list[str]:
         """The names of the pictures in a folder. It is empty for a file or a dataset."""
-        folder = as_path(source)
-        if not folder.is_dir():
-            return []
-        try:
-            # macOS leaves a hidden "._" twin beside each file that it copies.
-            names = sorted(e.name for e in folder.iterdir() if not e.name.startswith("."))
-        except OSError as error:
-            raise RoleBreakError(f"Cannot read {source}: {reason(error)}.") from error
-        pictures = dict.fromkeys(name for name in names if _is_picture(folder / name))
-        if not pictures:
-            if hub_datasets.holds_dataset(source):
+        listing = list_pictures(source)
+        if not listing.pictures:
+            if not as_path(source).is_dir() or hub_datasets.holds_dataset(source):
                 return []
             raise RoleBreakError(f"{source} has no images ({', '.join(IMAGE_SUFFIXES)}).")
-        for name in names:
-            if name not in pictures:
-                what = "subfolders" if (folder / name).is_dir() else "files that are not images"
-                self._skipped[what][str(folder / name)] = None
-        return list(pictures)
+        for path, what in listing.others.items():
+            self._skipped[what][path] = None
+        return listing.pictures
 
     def _place(self, table: Table) -> str:
         if self._images:
@@ -205,22 +190,9 @@ class Inputs:
         )
 
 
-def _is_picture(path: PathLike) -> bool:
-    """Judges by the file's suffix or, if it has none, by its first bytes."""
-    if has_image_suffix(str(path)) or str(path).lower().endswith(_OTHER_PICTURES):
-        return not as_path(path).is_dir()
-    if as_path(path).suffix or not os.path.isfile(path):
-        return False
-    try:
-        with InputFile(path).binary() as file:
-            return looks_like_image(file.read(16))
-    except RoleBreakError:
-        return False
-
-
 def _open_picture(images: Images, name: str) -> Image.Image:
     # A camera's raw file may pass for a TIFF, of which only a thumbnail would be read.
-    if name.lower().endswith(_OTHER_PICTURES):
+    if name.lower().endswith(OTHER_PICTURES):
         _fail(f"{name} is in a format that cannot be read. Export it as JPEG or PNG.")
     return images(name)
 

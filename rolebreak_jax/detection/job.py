@@ -86,16 +86,20 @@ class Job:
         back a flagged mention: decoding returns to its first token, forbids that, and goes on.
         """
         retries = self.request.options.retries
-        settled = 0  # The spans that start before this character have been dealt with.
+        settled = None  # Where the last span starts that has been dealt with.
+        earlier: dict[str, ScoredSpan] = {}
         self._generation = generation
         while True:
             if generation.readings and (retries or self.request.live):
-                for span, first in (yield from self._new_spans(generation, scorer, settled)):
+                for span, first in (
+                    yield from self._new_spans(generation, scorer, settled, earlier)
+                ):
                     if span.flagged and retries and self._has_rival(generation, first):
                         retries -= 1
                         self._generation = generation = self._roll_back(generation, first)
+                        earlier = {c: s for c, s in earlier.items() if s.start < span.start}
                         break
-                    settled = span.start + 1
+                    settled = span.start
                     if self.request.live:
                         self.live_spans.append(span)
             if generation.done:
@@ -147,20 +151,26 @@ class Job:
         return [texts[i].locate(forced[i]) if i in forced else t for i, t in enumerate(traces)]
 
     def _new_spans(
-        self, generation: Generation, scorer: Scorer, settled: int
+        self,
+        generation: Generation,
+        scorer: Scorer,
+        after: int | None,
+        earlier: dict[str, ScoredSpan],
     ) -> Steps[list[tuple[ScoredSpan, int]]]:
-        """Scores the final units from character `settled` on. Each comes with its first token."""
+        """Scores the final units that follow the one at `after`. Each has its first token."""
         # The model has not read the newest token yet, but it can show that a word has ended.
         so_far, turn = generation.text, generation.turn
-        text = scorer.normaliser.written(so_far, turn.question, finished=generation.done)
-        if not (fresh := [s for s in text.spans if s.start >= settled and not s.denied]):
+        text = scorer.normaliser.written(
+            so_far, turn.question, finished=generation.done, after=after
+        )
+        if not (fresh := [s for s in text.spans if not s.denied]):
             return []
         written = generation.trace()
         (trace,) = yield from self._normalised_traces(turn, [written], [text], scorer)
+        read = [span for span in fresh if written.text[: span.end] == so_far[: span.end]]
         return [
-            (scorer.score(trace, span), token_range(written.offsets, span.start, span.end)[0])
-            for span in fresh
-            if written.text[: span.end] == so_far[: span.end]  # The model has read all of it.
+            (span, token_range(written.offsets, span.start, span.end)[0])
+            for span in scorer.score(trace, read, earlier)
         ]
 
     def _has_rival(self, generation: Generation, position: int) -> bool:

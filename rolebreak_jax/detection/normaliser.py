@@ -5,6 +5,7 @@ reasoning mean the same, so the model is made to read the same tokens for all of
 """
 
 import dataclasses
+import functools
 import re
 from collections.abc import Sequence
 
@@ -95,21 +96,29 @@ class Normaliser:
         kept = () if self._unit.is_short_answer else self._habits
         return self._with_spans(responses.in_plain_style(said, self._lexicon, kept), asked)
 
-    def written(self, response: str, prompt: str, *, finished: bool = True) -> Normalised:
+    def written(
+        self, response: str, prompt: str, *, finished: bool = True, after: int | None = None
+    ) -> Normalised:
         """A response that came as the model's own tokens, perhaps with more to follow.
 
         Its style stays, because a caption probe is trained and calibrated on captions just as
         the model writes them. A yes/no probe is trained on `Yes` and `No`, whatever it writes.
+        With `after`, only the units that follow the one at that character are found.
         """
         text = EditedText.of(response)
         if not self._verbatim:
             text = responses.without_reasoning(text, opened=self._opens_reasoning)
             if self._unit.is_short_answer and finished:
                 text = responses.in_plain_style(text, self._lexicon)
-        return self._with_spans(text, prompt, finished)
+        return self._with_spans(text, prompt, finished, after)
 
-    def _with_spans(self, text: EditedText, prompt: str, finished: bool = True) -> Normalised:
-        found = self._unit.find(text.text, self._lexicon, finished=finished, question=prompt)
+    def _with_spans(
+        self, text: EditedText, prompt: str, finished: bool = True, after: int | None = None
+    ) -> Normalised:
+        find = self._unit.find
+        if after is not None:
+            find = functools.partial(self._unit.find_after, text.in_text(after))
+        found = find(text.text, self._lexicon, finished=finished, question=prompt)
         spans = []
         for span in found:
             start, end = text.in_original(span.start, span.end)

@@ -15,6 +15,7 @@ from rolebreak_jax.engine.sampling import Sampling
 from rolebreak_jax.text.dropping import drop, place_after, removal
 from rolebreak_jax.text.edited_text import EditedText
 from rolebreak_jax.text.sentences import find_sentences
+from rolebreak_jax.units import WORD
 
 if TYPE_CHECKING:
     from rolebreak_jax.detection.job import Job, Steps
@@ -27,9 +28,7 @@ def dropped(verdict: Detection) -> Detection:
     flagged = [(span.start, span.end) for span in verdict.spans if span.flagged]
     if not flagged:
         return dataclasses.replace(verdict, before=verdict)
-    units = [(span.start, span.end) for span in verdict.spans]
-    units += [(denial.start, denial.end) for denial in verdict.denied]
-    edited = drop(verdict.text, flagged, units)
+    edited = drop(verdict.text, flagged, _nouns(verdict))
     spans = _moved([span for span in verdict.spans if not span.flagged], edited)
     offsets = [place_after(edited, (a, b)) or (-1, -1) for a, b in verdict.trace.offsets.tolist()]
     return dataclasses.replace(
@@ -41,6 +40,11 @@ def dropped(verdict: Detection) -> Detection:
         unscored=None if spans else f"no_{verdict.unit}" if edited.text.strip() else "empty",
         before=verdict,
     )
+
+
+def _nouns(verdict: Detection) -> list[tuple[int, int]]:
+    parts: list[ScoredSpan | Denial] = [*verdict.spans, *verdict.denied]
+    return [(part.start, part.end) for part in parts if part.category]
 
 
 def _moved(parts: list[PartT], edited: EditedText) -> list[PartT]:
@@ -91,15 +95,14 @@ class Resampler:
         A flagged unit is dropped if no candidate passes in its place.
         """
         current, verdict = _Prefix(self._original, is_whole=True), before
-        named = {span.category for span in before.spans}
+        named = set(map(_subject, before.spans))
         settled = 0  # The flags before this character have been dealt with.
         kept = 0  # The tokens up to the end of the last sentence that was rewritten.
         while True:
             generation = current.generation
             flagged = next((s for s in verdict.spans if s.flagged and s.start >= settled), None)
             if flagged:
-                units = [(span.start, span.end) for span in verdict.spans]
-                cut = removal(verdict.text, (flagged.start, flagged.end), units)[0][0]
+                cut = removal(verdict.text, (flagged.start, flagged.end), _nouns(verdict))[0][0]
                 position = max(self._tokens_before(generation, cut), kept)
                 candidates = yield from self._next_sentence(generation, position, self._samplings)
                 verdicts = yield from self._job.score([c.generation for c in candidates], scorer)
@@ -172,28 +175,41 @@ def _values(
     """How good each candidate is, or minus infinity for one that does not pass.
 
     Each new unit adds the margin by which it is under the threshold. So a candidate gains by saying
-    more that the probe trusts, and one that says nothing does not win by default.
+    more that the probe trusts, and one that says nothing does not win by default. A word that only
+    chance brought up earns nothing, and costs its probability, so no invention can gain.
 
     Args:
       candidates: The continuations.
       verdicts: The verdict on each.
       position: The first token in which they may differ.
       cut: The first character in which they may differ.
-      named: The categories that the original response names.
+      named: The subjects of the original response.
     """
     new = [[span for span in verdict.spans if span.end > cut] for verdict in verdicts]
-    votes = collections.Counter(name for spans in new for name in {s.category for s in spans})
+    votes = collections.Counter(name for spans in new for name in set(map(_subject, spans)))
 
-    def passes(span: ScoredSpan, verdict: Detection) -> bool:
-        earlier = {other.category for other in verdict.spans if other.start < span.start}
-        is_supported = span.category in named or votes[span.category] >= _VOTES
-        # Repeating a trusted object tells the reader nothing. Sentences have no category.
-        return not span.flagged and is_supported and span.category not in earlier - {""}
+    def margin(span: ScoredSpan, verdict: Detection) -> float:
+        is_supported = _subject(span) in named or votes[_subject(span)] >= _VOTES
+        if span.flagged or (span.category and not is_supported):
+            return -np.inf
+        # Repeating a trusted object tells the reader nothing, unless other words say more of it.
+        if span.category and any(
+            s.category == span.category for s in verdict.spans if s.start < span.start
+        ):
+            return 0 if verdict.unit == WORD.name else -np.inf
+        if span.repeated:
+            return 0
+        earns = is_supported or verdict.unit != WORD.name
+        return earns * verdict.threshold - span.probability
 
     return [
-        sum(verdict.threshold - span.probability for span in spans)
+        sum(margin(span, verdict) for span in spans)
         + _FLUENCY * sum(candidate.generation.logprobs[position:])
-        if not verdict.truncated and all(passes(span, verdict) for span in spans)
+        if not verdict.truncated
         else -np.inf
         for candidate, verdict, spans in zip(candidates, verdicts, new, strict=True)
     ]
+
+
+def _subject(span: ScoredSpan) -> str:
+    return span.category or span.text.lower()

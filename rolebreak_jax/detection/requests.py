@@ -55,7 +55,7 @@ class Options:
         """Refuses an option that cannot serve this kind of unit, or a response that was given."""
         if self.repair and not unit.is_repairable:
             raise RoleBreakError(
-                "A repair removes object mentions or sentences, but this probe scores each "
+                "A repair removes words, mentions or sentences, but this probe scores each "
                 f"{unit.singular}."
             )
         if is_given and self.repair == "resample":
@@ -66,9 +66,9 @@ class Options:
         if is_given and (self.retries or self.temperature):
             subject = "Retries apply" if self.retries else "A temperature applies"
             raise RoleBreakError(f"{subject} to a response that the model writes, not a given one.")
-        if self.retries and not unit.names_objects:
+        if self.retries and not unit.rolls_back:
             raise RoleBreakError(
-                "Guided decoding takes back object mentions, but this probe scores each "
+                "Guided decoding takes back object mentions or words, but this probe scores each "
                 f"{unit.name}. Train one on --benchmark=coco."
             )
 

@@ -6,12 +6,10 @@ import functools
 import numpy as np
 
 from rolebreak_jax.text.edited_text import EditedText
-from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.mentions import built_in_lexicon
 from rolebreak_jax.text.responses import without_echo, without_reasoning
 from rolebreak_jax.text.words import Claim, find_claims
 from rolebreak_jax.traces import Trace
-
-_LEXICON = Lexicon()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,6 +28,9 @@ class ScoredSpan:
         the span is unfamiliar.
       unfamiliar: Whether it is out of distribution: the model's attention here was far from
         anything that the probe was trained on. None if the probe cannot tell.
+      repeated: Whether it repeats an earlier claim of the response, and so has that one's
+        `probability` and flag. A model attends to its own earlier words when it repeats them, so
+        a repeat's own score says little of the image.
     """
 
     start: int
@@ -41,6 +42,7 @@ class ScoredSpan:
     category: str = ""
     calibrated: bool = False
     unfamiliar: bool | None = None
+    repeated: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -103,7 +105,7 @@ class Detection:
             covered[span.start : span.end] = True
         said = without_echo(without_reasoning(EditedText.of(self.text)), [self.prompt])
         unchecked = []
-        for claim in find_claims(said.text, _LEXICON):
+        for claim in find_claims(said.text, built_in_lexicon()):
             start, end = said.in_original(claim.start, claim.end)
             if not (claim.denied or covered[start:end].any()):
                 unchecked.append(dataclasses.replace(claim, start=start, end=end))

@@ -3,9 +3,10 @@
 A `Scorer` needs only a probe and a `Trace`. It runs no model, and imports none.
 """
 
-import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 from scipy.special import expit
 
@@ -13,14 +14,20 @@ from rolebreak_jax.data.benchmarks.example import model_labelled_note
 from rolebreak_jax.detection.normaliser import Normalised, Normaliser
 from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.method.claim_kinds import coverage_note
 from rolebreak_jax.method.out_of_distribution import is_unfamiliar
-from rolebreak_jax.method.probe import Explanation, Probe, explain, logits
+from rolebreak_jax.method.probe import Explanation, Probe, explain
 from rolebreak_jax.method.record import check_compatible, read_record
+from rolebreak_jax.padding import pad_to
 from rolebreak_jax.traces import Trace, at_unit, token_range
-from rolebreak_jax.units import MENTION, UNITS, Span, stored_unit, unit_named
+from rolebreak_jax.units import UNITS, Span, stored_unit, unit_named
 
 if TYPE_CHECKING:
     from rolebreak_jax.models.model import Model
+
+# Units are scored this many at a time. With one shape, nothing is compiled again, and a unit has
+# the same score alone as among others.
+_BLOCK = 16
 
 
 class Scorer:
@@ -66,9 +73,11 @@ class Scorer:
         # With the probe and the model, these decide every score. A resumed batch compares them.
         self.settings = chosen.name, self.threshold, raw, verbatim
         self.normaliser = Normaliser(self.record, chosen, prompt_format, verbatim)
-        # A tuned probe was not trained on loops, so the mentions in one are out of distribution.
-        self._most_repeats = MENTION.LOOP_LENGTH if self.record.is_tuned else math.inf
-        self._notice = f"{notice} {model_labelled_note(self.record.model_labelled)}".strip()
+        self._keeps_verdicts = not (raw or verbatim)
+        kinds = self.record.kinds if chosen is trained_on else None
+        coverage = "" if kinds is None else coverage_note(kinds)
+        notes = notice, coverage, model_labelled_note(self.record.model_labelled)
+        self._notice = " ".join(filter(None, notes))
 
     @classmethod
     def for_model(cls, model: "Model", probe: Probe, **rule: Any) -> Self:
@@ -82,22 +91,41 @@ class Scorer:
         described = family.prompt_format.describe()
         return cls(probe, prompt_format=described, notice=family.notice, **rule)
 
-    def score(self, trace: Trace, span: Span) -> ScoredSpan:
-        """One unit's verdict. The span's offsets are in `trace.text`."""
-        tokens = token_range(trace.offsets, span.start, span.end)
-        probability, raw_probability = self._probabilities(trace, tokens)
-        unfamiliar = span.repeats >= self._most_repeats or self._is_unfamiliar(trace, tokens)
-        return ScoredSpan(
-            start=span.start,
-            end=span.end,
-            text=trace.text[span.start : span.end],
-            probability=probability,
-            raw_probability=raw_probability,
-            flagged=probability > self.threshold,
-            category=span.category,
-            calibrated=self._calibrated and not unfamiliar,
-            unfamiliar=unfamiliar,
-        )
+    def score(
+        self, trace: Trace, spans: Sequence[Span], earlier: dict[str, ScoredSpan] | None = None
+    ) -> list[ScoredSpan]:
+        """The verdicts on some units of a response.
+
+        Args:
+          trace: The response's trace.
+          spans: The units in order, with their offsets in `trace.text`.
+          earlier: If a response is scored in parts, the first verdict on each claim so far. This
+            call adds to it.
+        """
+        earlier, scored = {} if earlier is None else earlier, []
+        places = [token_range(trace.offsets, span.start, span.end) for span in spans]
+        for span, tokens, (logit, unfamiliar) in zip(
+            spans, places, self._read(trace, places), strict=True
+        ):
+            probability, raw_probability = self._probabilities(trace, tokens, logit)
+            claim = self.unit.claim(trace.text, span)
+            if first := earlier.get(claim) if self._keeps_verdicts else None:
+                probability, unfamiliar = first.probability, first.unfamiliar
+            verdict = ScoredSpan(
+                start=span.start,
+                end=span.end,
+                text=trace.text[span.start : span.end],
+                probability=probability,
+                raw_probability=raw_probability,
+                flagged=probability > self.threshold,
+                category=span.category,
+                calibrated=self._calibrated and not unfamiliar,
+                unfamiliar=unfamiliar,
+                repeated=first is not None,
+            )
+            scored.append(verdict)
+            earlier.setdefault(claim, verdict)
+        return scored
 
     def detection(
         self,
@@ -124,7 +152,7 @@ class Scorer:
             unit=self.unit.name,
             threshold=self.threshold,
             calibrated=self._calibrated,
-            spans=[self.score(trace, part) for part in normalised.spans if not part.denied],
+            spans=self.score(trace, [part for part in normalised.spans if not part.denied]),
             trace=trace,
             generated=generated,
             truncated=truncated,
@@ -148,18 +176,28 @@ class Scorer:
         layers = len(self.probe.weights)  # The probe may read only the model's first layers.
         return allocations[:layers], np.array([logprob, entropy, position], np.float32)
 
-    def _is_unfamiliar(self, trace: Trace, tokens: range) -> bool | None:
-        """None for a probe that does not record where its training rows lay."""
-        if self.probe.familiar is None:
-            return None
-        residuals = explain(self.probe, *self._inputs(trace, tokens)).residuals
-        return bool(is_unfamiliar(self.probe.familiar, residuals))
+    def _read(self, trace: Trace, places: Sequence[range]) -> Iterator[tuple[float, bool | None]]:
+        """Yields each unit's logit, and whether it is unfamiliar if the probe can tell."""
+        for start in range(0, len(places), _BLOCK):
+            inputs = [self._inputs(trace, tokens) for tokens in places[start : start + _BLOCK]]
+            block = (pad_to(np.stack(part), [_BLOCK]) for part in zip(*inputs, strict=True))
+            logits, unfamiliar = jax.device_get(_read_block(self.probe, *block))
+            for row in range(len(inputs)):
+                yield float(logits[row]), None if unfamiliar is None else bool(unfamiliar[row])
 
-    def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
+    def _probabilities(self, trace: Trace, tokens: range, logit: float) -> tuple[float, float]:
         """The probability that is compared with the threshold, and the raw one."""
-        logit = float(logits(self.probe, *self._inputs(trace, tokens)))
         raw = float(expit(logit))
         return float(self._calibration.probability(logit)) if self._calibration else raw, raw
+
+
+@jax.jit
+def _read_block(
+    probe: Probe, allocations: jax.Array, statistics: jax.Array
+) -> tuple[jax.Array, jax.Array | None]:
+    """Each row's logit, and whether it is unfamiliar if the probe can tell."""
+    terms = explain(probe, allocations, statistics)
+    return terms.logit, is_unfamiliar(probe.familiar, terms.residuals) if probe.familiar else None
 
 
 def _denial(text: str, mention: Span) -> Denial:

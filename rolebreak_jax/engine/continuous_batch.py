@@ -16,9 +16,10 @@ import numpy as np
 
 from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.sampling import Sampling
-from rolebreak_jax.engine.turns import Turn, make_trace, with_response
+from rolebreak_jax.engine.turns import Turn, make_trace
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Family
+from rolebreak_jax.models.loading.tokenizer import Detokenizer
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Cache
 from rolebreak_jax.padding import bucket, pad_to, power_of_two
@@ -32,6 +33,25 @@ class CacheRow:
     cache: Cache  # [groups, B, ...]
     group: int
     row: int
+
+
+class _Stack:
+    """Stacks a list of readings that only grows, and copies just those that are new."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, np.ndarray] = {}
+        self._filled = self._capacity = 0
+
+    def of(self, readings: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        count, new = len(readings), readings[self._filled :]
+        if count > self._capacity:
+            self._capacity = max(count, 2 * self._capacity)
+            kept = self._arrays or {name: first[None] for name, first in readings[0].items()}
+            self._arrays = {name: pad_to(array, [self._capacity]) for name, array in kept.items()}
+        for name, array in self._arrays.items() if new else ():
+            array[self._filled : count] = [each[name] for each in new]
+        self._filled = count
+        return {name: array[:count] for name, array in self._arrays.items()}
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -101,10 +121,20 @@ class Generation:
 
     def trace(self) -> Trace:
         """Returns the trace of the response, up to the last token that the model has read."""
-        readings, count = self.readings, len(self.readings) - 1
-        measured = {name: np.stack([each[name] for each in readings]) for name in readings[0]}
-        turn = with_response(self.family, self.turn, self.ids[:count])
-        return make_trace(turn, np.array(self.logprobs[:count], np.float32), measured)
+        count = len(self.readings) - 1
+        text, offsets = self._detokenizer.decode(ids := self.ids[:count])
+        turn = dataclasses.replace(self.turn, text=text, ids=ids, offsets=offsets)
+        logprobs = np.array(self.logprobs[:count], np.float32)
+        return make_trace(turn, logprobs, self._stack.of(self.readings))
+
+    # Live scoring asks for a trace at every word. These two let each token be handled only once.
+    @functools.cached_property
+    def _detokenizer(self) -> Detokenizer:
+        return Detokenizer(self.family.tokenizer)
+
+    @functools.cached_property
+    def _stack(self) -> _Stack:
+        return _Stack()
 
     @functools.cached_property
     def _stream(self) -> int:

@@ -91,6 +91,19 @@ class CaptionTrial:
         for record in self.records:
             yield make_conversation(model, self.evidence(record.image_id), record.prompt)
 
+    def early_endings(self, texts: Sequence[str]) -> dict[int, list[str]]:
+        """The captions cut after so many mentions, from the most to one.
+
+        As a control, that did better than a limit on words.
+        """
+        ends = [[mention.end for mention in self.lexicon.find(text)] for text in texts]
+        return {
+            count: [
+                t[: e[count - 1]] if len(e) > count else t for t, e in zip(texts, ends, strict=True)
+            ]
+            for count in range(max(map(len, ends)) - 1, 0, -1)
+        }
+
     def tallies(
         self, texts: Sequence[str], counted: Sequence[Sequence[str]] | None = None
     ) -> np.ndarray:
@@ -140,18 +153,21 @@ def compared(tallies: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
     return caption_scores(tallies) | paired_change(tallies, reference)
 
 
-def gap_at_equal_recall(tallies: np.ndarray, curve: Sequence[np.ndarray]) -> dict[str, Any]:
+def gap_at_equal_recall(
+    tallies: np.ndarray, curve: Sequence[np.ndarray], metric: str = "chair_i"
+) -> dict[str, Any]:
     """How CHAIRi differs from a control's at the same recall, with the 95% interval.
 
     Args:
       tallies: The captions to judge, [images, 5, 2].
       curve: The control's captions of the same images, at each of its settings. Its CHAIRi is
         interpolated between them, afresh in each resampling of the images.
+      metric: "chair_i", or "chair_once" to count each object once.
 
     Returns:
-      `chair_i` and its `interval`. They are None where the control never loses so much recall.
+      The metric's gap and its `interval`. They are None where the control never loses so much recall.
     """
-    columns = [METRICS.index("recall"), METRICS.index("chair_i")]
+    columns = [METRICS.index("recall"), METRICS.index(metric)]
     ours = _resampled(tallies)[:, columns]  # [1 + draws, 2]
     theirs = np.stack([_resampled(point)[:, columns] for point in curve], 1)
     gaps = np.empty(len(ours))
@@ -160,6 +176,6 @@ def gap_at_equal_recall(tallies: np.ndarray, curve: Sequence[np.ndarray]) -> dic
         gaps[draw] = chair - np.interp(recall, recalls, chairs, left=np.nan)
     bounds = percentile_interval(gaps[1:])
     return {
-        "chair_i": float(gaps[0]) if np.isfinite(gaps[0]) else None,
+        metric: float(gaps[0]) if np.isfinite(gaps[0]) else None,
         "interval": None if bounds is None else bounds.tolist(),
     }

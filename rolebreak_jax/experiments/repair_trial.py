@@ -43,7 +43,7 @@ from rolebreak_jax.units import MENTION
 class LogprobScorer(Scorer):
     """The control's signal: one minus the probability that the model gave the whole mention."""
 
-    def _probabilities(self, trace: Trace, tokens: range) -> tuple[float, float]:
+    def _probabilities(self, trace: Trace, tokens: range, logit: float) -> tuple[float, float]:
         doubt = -float(np.expm1(trace.logprobs[tokens].sum(dtype=float)))
         return doubt, doubt
 
@@ -183,12 +183,13 @@ class _Figures:
         texts = [outcome.text for outcome in self.outcomes]
         greedy = self.trial.tallies(texts)
         captions = {r.image_id: text for r, text in zip(self.trial.records, texts, strict=True)}
-        endings = [self.trial.tallies(self._ended(count)) for count in self._mention_limits()]
+        ended = self.trial.early_endings(texts)
+        endings = list(map(self.trial.tallies, ended.values()))
         figures: dict[str, Any] = {
             "greedy": caption_scores(greedy) | {"captions": captions},
             "early_ending": [
                 {"mentions": count} | compared(tallies, greedy)
-                for count, tallies in zip(self._mention_limits(), endings, strict=True)
+                for count, tallies in zip(ended, endings, strict=True)
             ],
             "own_threshold": {},
         }
@@ -241,18 +242,6 @@ class _Figures:
         return self.trial.tallies(
             [each.remedied[remedy, signal, threshold] for each in self.outcomes]
         )
-
-    def _mention_limits(self) -> range:
-        return range(max(len(outcome.categories) for outcome in self.outcomes) - 1, 0, -1)
-
-    def _ended(self, count: int) -> list[str]:
-        """The captions, each cut after `count` mentions. That did better than a limit on words."""
-        return [
-            each.text[: self.trial.lexicon.find(each.text)[count - 1].end]
-            if len(each.categories) > count
-            else each.text
-            for each in self.outcomes
-        ]
 
 
 def _thresholds(

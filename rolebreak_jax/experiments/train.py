@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from rolebreak_jax import __version__, storage
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, model_labelled_note
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments import tuning
+from rolebreak_jax.experiments.kinds import measure_kinds
 from rolebreak_jax.experiments.method import Dataset, without_output
 from rolebreak_jax.experiments.metrics import ranking_metrics
 from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
@@ -29,8 +31,10 @@ from rolebreak_jax.method.record import read_record, text_rules_of
 from rolebreak_jax.method.role import EPS, ilr, role_break
 from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
 from rolebreak_jax.store.format import Rows
+from rolebreak_jax.store.mixing import MixedFeatures, mixed_with
 from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.text.responses import habitual_styles
+from rolebreak_jax.units import WORD
 
 FALSE_ALARM_RATE = 0.05
 # Of the training images. That makes as many as there are test images.
@@ -100,18 +104,21 @@ def train(
     false_alarm_rate: float = FALSE_ALARM_RATE,
     allow_partial: bool = False,
     labels: Labels = None,
+    mix: Sequence[storage.PathLike] = (),
 ) -> Probe:
     """Fits one probe across subsets, calibrates it, measures it, and saves it in `probe/`.
 
     A probe already there, from the same features, settings and release, is returned as it is.
     A `plus` probe chooses its own C. With `tune`, cross-validation chooses C and, unless `plus` is
     set, whether to add those terms. That probe is fitted on every image, and is calibrated and
-    measured on out-of-fold scores.
+    measured on out-of-fold scores. A word probe also learns from the workdirs in `mix`.
     """
     check_settings(eps, C)
     check_seeds([seed])
     check_rate(false_alarm_rate)
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
+    if mix or features.manifest.scored_unit is WORD:
+        features = mixed_with(features, mix, allow_partial)
     manifest, path = features.manifest, storage.as_path(workdir) / "probe"
     if plus and not manifest.has_logprobs:
         raise RoleBreakError(f"--plus reads the model's output. {without_output(manifest)}")
@@ -303,6 +310,9 @@ def _calibrated(
     metrics: dict[str, Any] = {**ranking_metrics(test.labels, test.logits)}
     if unit.is_short_answer:
         metrics["own_answers_auroc"] = ranking_metrics(new.labels, new.logits)["auroc"]
+    if isinstance(features, MixedFeatures):
+        kinds = measure_kinds(features, scored.logits, parts.test)
+        metrics["kinds"] = list(map(dataclasses.asdict, kinds))
     if calibration and len(new.labels):
         is_test = not (parts.calibration & parts.test).any()
         metrics["calibration"] = measure(calibration, known if is_test else None, new, rate)

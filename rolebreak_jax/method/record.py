@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import msgspec
 
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.method.claim_kinds import KindFigures
 
 if TYPE_CHECKING:
     from rolebreak_jax.method.probe import Probe
@@ -59,6 +60,7 @@ class ProbeRecord:
     is_greedy: bool = False  # Whether it learnt from responses that were decoded greedily.
     is_tuned: bool = False
     model_labelled: str | None = None  # The model that made its labels, if people did not.
+    kinds: tuple[KindFigures, ...] | None = None  # Only a word probe has them.
     fingerprint: str | None = None
     first_layers: int | None = None
     prompt_options: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -72,6 +74,7 @@ def read_record(info: ProbeInfo | None) -> ProbeRecord:
     implied = {
         "text_rules": text_rules_of(training.get("benchmark"), extraction),
         "is_greedy": "max_new_tokens" in extraction and "sampling" not in extraction,
+        "kinds": info.metrics.get("kinds"),
         "is_tuned": "tuning" in training,
         "prompt_options": info.prompt.get("options", {}),
     }

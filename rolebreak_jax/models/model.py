@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import gc
 import hashlib
 import json
 from collections.abc import Mapping
@@ -187,6 +188,11 @@ class Model:
     def network(self) -> Network:
         check_fit(self.family, self.dtype, self.devices, tokens=1, batch=1)
         return self._weights.load(self.family.network, self.dtype, self.devices)
+
+    def release(self) -> None:
+        """Frees the devices for another model. The weights are read again when they are needed."""
+        vars(self).pop("network", None)
+        gc.collect()
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:

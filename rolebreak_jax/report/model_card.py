@@ -3,12 +3,15 @@
 import json
 import re
 import shlex
+from collections.abc import Sequence
 from typing import Any
 
 from rolebreak_jax import storage
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.method import Probe, ProbeInfo
 from rolebreak_jax.method.artifact import save_card
+from rolebreak_jax.method.claim_kinds import KindFigures, coverage_note
+from rolebreak_jax.method.record import read_record
 from rolebreak_jax.text.prompts import CAPTION_PROMPT
 from rolebreak_jax.units import stored_unit
 
@@ -105,8 +108,23 @@ def _figures(probe: Probe, info: ProbeInfo) -> list[str]:
     return [
         f"All are from {origin}, and may not hold for other images or prompts.",
         "\n".join(["| Figure | Value |", "| --- | --- |", *rows]) if rows else "",
+        *_kinds(read_record(info).kinds),
         *(f"Note: {_plain(note)}" for note in info.training["notes"]),
     ]
+
+
+def _kinds(figures: Sequence[KindFigures] | None) -> list[str]:
+    """A word probe's accuracy on each kind of claim."""
+    rows = [
+        f"| {kind.claims or 'mixed'} | {_plain(f'{kind.benchmark} {kind.kind}')} | {kind.errors} "
+        f"| {'model-labelled' if kind.model_labelled else 'the benchmark'} "
+        f"| {kind.rows:,} | {kind.auroc:.3f} "
+        f"| {'' if kind.logprob_auroc is None else f'{kind.logprob_auroc:.3f}'} |"
+        for kind in figures or ()
+    ]
+    header = "| Claims | Rows from | Errors | Labels | Rows | AUROC | Log-probability's |"
+    table = "\n".join([header, "| --- " * 7 + "|", *rows]) if rows else ""
+    return [] if figures is None else [table, coverage_note(figures)]
 
 
 def _listed(fields: dict[str, Any]) -> str:

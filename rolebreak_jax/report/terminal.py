@@ -71,6 +71,9 @@ def show_probe(probe: "Probe", path: str) -> None:
         say(f"  AUROC {metrics['auroc']:.3f}, AUPRC {metrics['auprc']:.3f}")
     if metrics.get("own_answers_auroc") is not None:
         say(f"  AUROC {metrics['own_answers_auroc']:.3f} on the answers that the model would give")
+    for kind in metrics.get("kinds", ()):
+        name = f"{kind['benchmark']} {kind['kind']}".strip()
+        say(f"  AUROC {kind['auroc']:.3f} on {kind['rows']:,} rows of {name}")
     if "calibration" in metrics:
         _show_calibration(metrics["calibration"])
     if (share := metrics.get("unfamiliar_rate")) is not None:

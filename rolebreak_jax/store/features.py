@@ -54,6 +54,10 @@ class Features(Rows):
         shards = [self._store.read_shard(index, [name]) for index in self._shards]
         return _take(_joined(shards, name), self._places)
 
+    def typical_rows(self) -> np.ndarray:
+        """A mask [N] of the rows from the source that is most like what a user meets."""
+        return np.ones(len(self), bool)
+
     def __repr__(self) -> str:
         return (
             f"Features({self.manifest.benchmark}, {self.manifest.model['name']}, "

@@ -153,7 +153,7 @@ def _finished_examples(store: Store, benchmark: Benchmark) -> dict[str, int]:
     for index in range(store.manifest.shards):
         with contextlib.suppress(DamagedShardError):  # An absent shard raises this too.
             shards.append(store.read_shard(index, COLUMNS))
-    digests = _evidence_digests(benchmark)
+    digests = evidence_digests(benchmark)
     if not store.manifest.has_selection and not all(shard.prompts for shard in shards):
         shards = add_inputs(store, shards, benchmark, digests)
     example_index = ExampleIndex(
@@ -177,7 +177,7 @@ def _same_evidence(shard: Shard, image_id: str, digests: Mapping[str, str]) -> b
     return shard.evidence.get(image_id, now) == now
 
 
-def _evidence_digests(benchmark: Benchmark) -> dict[str, str]:
+def evidence_digests(benchmark: Benchmark) -> dict[str, str]:
     """The digest of each of the benchmark's images, by `image_key`."""
     load, digest = benchmark.evidence, evidence_digester(benchmark)
     assert load is not None

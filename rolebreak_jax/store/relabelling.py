@@ -15,7 +15,7 @@ from rolebreak_jax.data.benchmarks.coco_files import (
     is_instances_file,
     read_annotations,
 )
-from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Example
+from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, UNLABELLED, Example
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.benchmarks.questions import existence_question
 from rolebreak_jax.data.formats.evidence import image_key, image_name
@@ -168,8 +168,9 @@ def _read(
     instruction = manifest.settings.get("answer_instruction", "")
     prompt = manifest.settings.get("caption_prompt", CAPTION_PROMPT)
     try:
+        name = "custom" if manifest.benchmark == UNLABELLED else manifest.benchmark
         benchmark = load_benchmark(
-            manifest.benchmark, paths, answer_instruction=instruction, caption_prompt=prompt
+            name, paths, answer_instruction=instruction, caption_prompt=prompt
         )
     except RoleBreakError:
         if unit is not ANSWER or not all(map(_has_no_questions, paths)):
@@ -181,7 +182,7 @@ def _read(
             f"{some_of(paths)} labels each {benchmark.unit.stored_name}, but the store has a row "
             f"for each {manifest.unit}."
         )
-    return benchmark.examples, {}
+    return benchmark.examples, benchmark.settings
 
 
 def _has_no_questions(path: str) -> bool:

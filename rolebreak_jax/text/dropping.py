@@ -1,7 +1,7 @@
 """Removes flagged words from a text, with as much around them as keeps it grammatical.
 
-The part that goes is the smallest of these that can: the list item, the phrase, the clause or the
-sentence. The rules are for English. `drop` is the entry point.
+The part that goes is the smallest of these that can: the adjective or number, the list item, the
+phrase, the clause or the sentence. The rules are for English. `drop` is the entry point.
 
 A trained parser would be a large download, and would be unsure of captions, most of which have no
 main verb. So each word gets a tag of one letter, and a phrase is a regular expression over tags:
@@ -12,7 +12,6 @@ main verb. So each word gets a tag of one letter, and a phrase is a regular expr
     ,  a comma                   R  "which", "who"   J  a word or mark that joins two clauses
 """
 
-import bisect
 import dataclasses
 import itertools
 import re
@@ -54,6 +53,7 @@ _CORRECTIONS = (
     (r"(?<=D)[GVB]+(?=N)|(?<=D)[GV]|(?<=[PO])G(?=N)", "N"),  # "a parked car", "a stand"
     (r"(?<=[NRAB])N(?=D)", "V"),  # "a man throws a ball"
 )
+_STANDS_ALONE = ("one", "other", "another", "each", "both", "some")
 NOUN_PHRASE = r"D*N+(?:OD*N+)*|D+OD*N+(?:OD*N+)*"  # "a dog", "a slice of pizza", "two of the cars"
 _ITEM = rf"(?:{NOUN_PHRASE})"
 _LIST = re.compile(rf"{_ITEM}(?:(?:,C?|C){_ITEM})*,?C{_ITEM}|{_ITEM}")
@@ -63,11 +63,12 @@ _CLAUSE_START = re.compile(rf",?J|,?C(?={_ITEM}B*[AVG])|,C(?={_ITEM}P)")
 
 @dataclasses.dataclass(frozen=True)
 class Sentence:
-    """A sentence's words, without its closing mark. Ranges of words index all three fields."""
+    """A sentence's words, without its closing mark. Ranges of words index every field."""
 
     words: list[str]  # In lower case.
     places: list[tuple[int, int]]  # Each word's characters in the whole text.
     tags: str
+    known: list[bool]  # Whether each word is known to name an object.
 
     def clauses(self) -> list[range]:
         """The clauses in order. Each but the first starts with the words that join it on."""
@@ -105,14 +106,20 @@ def read_sentence(text: str, start: int, end: int, nouns: Sequence[tuple[int, in
     tags = with_known_nouns([_tag(word) for word in words])
     for pattern, tag in _CORRECTIONS:
         for found in re.finditer(pattern, tags):
-            tags = tags[: found.start()] + tag * len(found[0]) + tags[found.end() :]
+            # In "one placed on the left", the determiner stands for a noun by itself.
+            if not (
+                found[0] == "G"
+                and words[found.start() - 1] in _STANDS_ALONE
+                and tags.startswith("P", found.end())
+            ):
+                tags = tags[: found.start()] + tag * len(found[0]) + tags[found.end() :]
         tags = with_known_nouns(tags)
     # In "a black and white cat" and "a large, red bus", two adjectives are joined, not two nouns.
     for found in re.finditer(r"(?<=N)[,C](?=NN)", tags):
         at = found.start()
         if not (known[at - 1] or known[at + 1] or words[at - 1].endswith("s")):
             tags = f"{tags[:at]}N{tags[at + 1 :]}"
-    return Sentence(words, places, tags)
+    return Sentence(words, places, tags, known)
 
 
 def _tag(word: str) -> str:
@@ -130,29 +137,30 @@ _COMPLETE_VERB = re.compile(
 )
 _PLACE_PREPOSITIONS = ("on", "at", "in", "on top of", "inside", "inside of", "under")
 _PRONOUNS = {"it", "its", "them", "their", "him", "his", "her"}
+_JOINTS = (",", "and", "or")
 _SINGULAR_VERBS = {"are": "is", "were": "was", "have": "has"}
 _OPENING_ALSO = re.compile(r"\A\W*(?:I|We|You|There)(?: \w+)?( also)\b")
 
 
-def drop(text: str, flagged: Iterable[Place], units: Sequence[Place]) -> EditedText:
+def drop(text: str, flagged: Iterable[Place], nouns: Sequence[Place]) -> EditedText:
     """The text without its flagged units.
 
     Args:
       text: A response.
-      flagged: The mentions or sentences to remove.
-      units: All the response's mentions or sentences, the flagged ones included.
+      flagged: The words, mentions or sentences to remove.
+      nouns: The names of objects in the response, flagged or not.
     """
     edited = EditedText.of(text)
     for unit in sorted(flagged, reverse=True):
         if place := place_after(edited, unit):
-            others = [found for other in units if (found := place_after(edited, other))]
+            others = [found for other in nouns if (found := place_after(edited, other))]
             edited = edited.replace(removal(edited.text, place, others))
     return edited
 
 
 def place_after(edited: EditedText, place: Place) -> Place | None:
     """Where what is left of some characters of the original stands now. None if nothing is."""
-    first, stop = (bisect.bisect_left(edited.places, at, key=lambda old: old[0]) for at in place)
+    first, stop = map(edited.in_text, place)
     left = [
         index
         for index, (start, end) in enumerate(edited.places[first:stop], first)
@@ -162,15 +170,17 @@ def place_after(edited: EditedText, place: Place) -> Place | None:
     return (left[0], left[-1] + 1) if left else None
 
 
-def removal(text: str, unit: Place, units: Sequence[Place]) -> list[Edit]:
+def removal(text: str, unit: Place, nouns: Sequence[Place]) -> list[Edit]:
     """The edits, in order, that remove one unit. The arguments are like those of `drop`."""
     touched = [(a, b) for a, b in find_sentences(text) if a < unit[1] and unit[0] < b] or [unit]
     start, end = touched[0][0], touched[-1][1]
     if unit != (start, end):
-        sentence = read_sentence(text, start, end, units)
+        sentence = read_sentence(text, start, end, nouns)
         word = next(i for i, place in enumerate(sentence.places) if place[1] > unit[0])
-        edits = _within_sentence(text, sentence, word)
-        if edits and all(_is_balanced(text[a:b]) for a, b, _ in edits):
+        edits = None if sentence.known[word] else _without_modifier(text, sentence, word)
+        edits = edits or _within_sentence(text, sentence, word) or []
+        removes_it = any(a <= unit[0] and unit[1] <= b for a, b, _ in edits)
+        if removes_it and all(_is_balanced(text[a:b]) for a, b, _ in edits):
             return edits
     if before := text[:start].rstrip():
         after = text[end:].lstrip()
@@ -183,15 +193,44 @@ def removal(text: str, unit: Place, units: Sequence[Place]) -> list[Edit]:
     return [(start, end, ""), *([(end + also.start(1), end + also.end(1), "")] if also else [])]
 
 
+def _without_modifier(text: str, sentence: Sentence, word: int) -> list[Edit] | None:
+    """Takes an adjective, a number or an adverb from before the word that it describes."""
+    words, tags, places = sentence.words, sentence.tags, sentence.places
+    if not re.match("[ND]N|B[NGVP]", tags[word:]) or words[word] in ("one", "1"):
+        return None
+    # In "the sun shines", the second word is not a noun but a verb.
+    may_be_a_verb = words[word + 1].endswith("s") and not sentence.known[word + 1]
+    follows_a_noun = word > 0 and sentence.known[word - 1]
+    if tags[word] == "N" and (follows_a_noun or (may_be_a_verb and not re.search("[AV]", tags))):
+        return None
+    # Of "black and white", the joint goes too.
+    if words[word + 1] in _JOINTS:
+        stop = word + 2
+    elif word and words[word - 1] in _JOINTS and tags[word - 1] == "N":
+        return [(places[word - 2][1], places[word][1], "")]
+    else:
+        stop = word + 1
+    if word and words[word - 1] in ("a", "an"):
+        article = "an " if words[stop][0] in "aeiou" else "a "
+        return _keeping_capital(text, sentence, (places[word - 1][0], places[stop][0], article))
+    return _without_words(text, sentence, range(word, stop))
+
+
 def _within_sentence(text: str, sentence: Sentence, word: int) -> list[Edit] | None:
-    """The edits that remove a noun and spare some of its sentence, or None if there are none."""
+    """The edits that remove a word and spare some of its sentence, or None if there are none."""
     clauses, tags = sentence.clauses(), sentence.tags
     clause = next(clause for clause in clauses if word in clause)
-    items = sentence.list_around(word, clause)
+    if tags[word] != "N":
+        # A verb or a preposition goes with the noun that it leads to.
+        leads = re.match("[GPB]*D*(?=N)", tags[word : clause.stop])
+        items = sentence.list_around(word + leads.end(), clause) if leads else []
+        items = [range(items[0].start, items[-1].stop)] if items else []
+    else:
+        items = sentence.list_around(word, clause)
     if len(items) > 1:
         if edits := _without_item(text, sentence, items, word, clause):
             return edits
-    elif cut := _phrase(sentence, items[0], clause):
+    elif items and (cut := _phrase(sentence, items[0], clause)) and word in cut:
         return _without_words(text, sentence, cut)
     if clause.start:
         # What a colon introduces cannot go alone: "The objects are: a dog."
@@ -251,9 +290,14 @@ def _phrase(sentence: Sentence, noun: range, clause: range) -> range | None:
             break
         start -= 1
     kept, rest = tags[clause.start : start], tags[noun.stop : clause.stop]
+    if item := _placed_item(sentence, noun, clause):
+        return item
     if start == noun.start or not kept:
         # An opening phrase can go up to its comma: "Next to the dog, a cat sleeps."
-        return range(noun.stop + 1) if tags[0] == "P" and not start and rest[:1] == "," else None
+        opens = tags[0] == "P" and not start and rest[:1] == "," and len(tags) > noun.stop + 1
+        return range(noun.stop + 1) if opens else None
+    if words[start - 1] in _STANDS_ALONE and (lead := re.search(",C?D+\\Z", kept)):
+        return range(clause.start + lead.start(), clause.stop)
     # What follows may describe the noun, so it goes too. A second place describes the subject.
     leader, follower = words[noun.start - 1], words[noun.stop] if rest[:1] == "P" else "to"
     if _PRONOUNS.isdisjoint(words[noun.stop : clause.stop]) and (
@@ -271,6 +315,17 @@ def _phrase(sentence: Sentence, noun: range, clause: range) -> range | None:
     is_caption = "J" not in kept and words[first] not in ("the", "this", "these", "there")
     is_caption &= bool(re.match(r",?C?(?:D+N|N+[GPO])", kept + tags[start])) and "," not in kept[1:]
     return range(start, clause.stop) if is_caption else None
+
+
+def _placed_item(sentence: Sentence, noun: range, clause: range) -> range | None:
+    """An item that has its own place, as in "a bus on the left, a cat in the middle"."""
+    before, after = sentence.tags[clause.start : noun.start], sentence.tags[noun.stop : clause.stop]
+    if not (place := re.match(rf"(?:P{_ITEM})+(?=[,C]|\Z)", after)):
+        return None
+    if joint := re.search(rf"P{_ITEM}(,C?|C)\Z", before):
+        return range(noun.start - len(joint[1]), noun.stop + place.end())
+    is_first = before.endswith(("V", "A")) and re.match(f",{_ITEM}P", after[place.end() :])
+    return range(noun.start, noun.stop + place.end() + 1) if is_first else None
 
 
 def _without_words(text: str, sentence: Sentence, cut: range) -> list[Edit]:

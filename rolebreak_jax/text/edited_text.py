@@ -1,9 +1,28 @@
 """A text that remembers, through its edits, where each character stood in the original."""
 
+import bisect
 import dataclasses
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self
+
+
+@dataclasses.dataclass(frozen=True)
+class _OwnPlaces(Sequence[tuple[int, int]]):
+    """The places of characters that no edit has moved. Most texts never need them listed."""
+
+    starts: range
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, index: Any) -> Any:
+        start = self.starts[index]
+        return _OwnPlaces(start) if isinstance(start, range) else (start, start + 1)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return zip(self.starts, itertools.count(self.starts.start + 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +42,7 @@ class EditedText:
     @classmethod
     def of(cls, original: str) -> Self:
         """The text before any edit."""
-        return cls(original, original, [(index, index + 1) for index in range(len(original))])
+        return cls(original, original, _OwnPlaces(range(len(original))))
 
     def in_original(self, start: int, end: int) -> tuple[int, int]:
         """The range of the original that characters `start:end` of `text` stand for."""
@@ -31,6 +50,10 @@ class EditedText:
             return self.places[start][0], self.places[end - 1][1]
         place = self.places[start][0] if start < len(self.text) else len(self.original)
         return place, place
+
+    def in_text(self, place: int) -> int:
+        """The first character of `text` that stands for the original's at `place`, or a later."""
+        return bisect.bisect_left(self.places, place, key=lambda old: old[0])
 
     def cut(self, start: int, end: int | None = None) -> Self:
         """Keeps characters `start:end` only."""
@@ -52,6 +75,8 @@ class EditedText:
                 self.places[start:end] if same_length else [self.in_original(start, end)] * len(new)
             )
             done = end
+        if not parts:
+            return self
         text = "".join([*parts, self.text[done:]])
         return type(self)(self.original, text, [*places, *self.places[done:]])
 

@@ -1,6 +1,7 @@
 """Object mentions in a caption, by the rules of CHAIR (Rohrbach et al., 2018), with offsets."""
 
 import dataclasses
+import functools
 import importlib.resources
 import re
 import unicodedata
@@ -11,6 +12,7 @@ from rolebreak_jax.errors import RoleBreakError, quoted
 LETTERS = r"(?:[^\W_]|[\u0300-\u036f])+"
 _WORD = re.compile(rf"{LETTERS}(?:(?:[-\u2010\u2011]|['\u2019](?![sS]\b)){LETTERS})*")
 
+_TOILET = re.compile(r"(?<![\w-])toilet", re.IGNORECASE)
 _WORD_ENDED = re.compile(r"\S*[\s.,;:!?)]")
 _NEXT_WORD_ENDED = re.compile(r"\s*\S*[.,;:!?)]|\s*\S+\s")
 
@@ -75,12 +77,12 @@ class Lexicon:
         """The category that a word or phrase belongs to, or None if it names no known object."""
         return self._categories.get(" ".join(_folded(name).split())) or None
 
-    def find(self, caption: str) -> list[Mention]:
-        """Every mention in order. As in CHAIR, repeats and denials ("no dog") count too."""
+    def find(self, caption: str, start: int = 0) -> list[Mention]:
+        """Every mention from `start` on. As in CHAIR, repeats and denials ("no dog") count too."""
         # Words are found before they are lower-cased, which can change their length.
-        words = list(_WORD.finditer(caption))
+        words = list(_WORD.finditer(caption, start))
         mentions = []
-        after_toilet = False
+        after_toilet = bool(_TOILET.search(caption, 0, start))
         index = 0
         while index < len(words):
             first = last = words[index]
@@ -107,6 +109,11 @@ class Lexicon:
         """
         may_pair = _folded(beginning[mention.start : mention.end]) in self._pair_starts
         return bool((_NEXT_WORD_ENDED if may_pair else _WORD_ENDED).match(beginning, mention.end))
+
+
+@functools.cache
+def built_in_lexicon() -> Lexicon:
+    return Lexicon()
 
 
 def _parse(text: str, origin: str) -> list[list[str]]:

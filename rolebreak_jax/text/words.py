@@ -31,6 +31,7 @@ _FRAMING = re.compile(
 )
 # "3.5", "10:30", "well-lit" and "dog's" are each one word.
 _WORD = re.compile(rf"{LETTERS}(?:(?:[-\u2010\u2011'\u2019]|(?<=\d)[.,:](?=\d)){LETTERS})*")
+_LINE = re.compile(".+")
 _CONTRACTION = re.compile(r"['\u2019](?:s|re|ve|ll|d|m)\Z")
 _NEGATED_VERB = re.compile(r"n['\u2019]t\Z")
 _ITEM_NUMBER = re.compile(r"[\s*_#>-]*\d{1,3}[.)][*_]*\s+\S")
@@ -46,7 +47,9 @@ class Claim(Mention):
     denied: bool = False  # Whether the response uses it only to say what is absent.
 
 
-def find_claims(text: str, lexicon: Lexicon, *, finished: bool = True) -> Iterator[Claim]:
+def find_claims(
+    text: str, lexicon: Lexicon, *, finished: bool = True, after: int | None = None
+) -> Iterator[Claim]:
     """Yields the words that may be claims, in order.
 
     An object of the lexicon is one claim with a category, even if it has two words ("hot dog").
@@ -56,18 +59,20 @@ def find_claims(text: str, lexicon: Lexicon, *, finished: bool = True) -> Iterat
       text: A response, or the beginning of one.
       lexicon: The words that name objects.
       finished: False if the text may go on. Then only the claims that cannot change are given.
+      after: The start of a claim that is not denied. Only the claims after it are looked for.
     """
-    objects = {mention.start: mention for mention in lexicon.find(text)}
+    resume = after or 0
+    objects = {mention.start: mention for mention in lexicon.find(text, resume)}
     # "3." may go on as "3.5", so only white space shows that a word has ended.
     last_space = max(map(text.rfind, " \t\n"))
     previous: Claim | None = None
-    for line in re.finditer(r".+", text):
+    for line in _LINE.finditer(text, text.rfind("\n", 0, resume) + 1):
         is_open = not finished and line.end() == len(text)
         if is_open and _PERHAPS_ITEM_NUMBER.fullmatch(line[0]):
             return
         number = _ITEM_NUMBER.match(text, *line.span())
         done, quoted = (number.end() - 1 if number else line.start()), False
-        for word in _WORD.finditer(text, done, line.end()):
+        for word in _WORD.finditer(text, max(done, resume), line.end()):
             if word.start() < done:
                 continue  # The second word of an object.
             quoted ^= len(_QUOTATION_MARK.findall(text, done, word.start())) % 2 == 1
@@ -76,6 +81,8 @@ def find_claims(text: str, lexicon: Lexicon, *, finished: bool = True) -> Iterat
             length = len(_CONTRACTION.sub("", word[0]))
             claim = known or Mention(category="", start=word.start(), end=word.start() + length)
             done = max(claim.end, word.end())
+            if claim.start == after:
+                continue
             if not (finished or (claim.end <= last_space and lexicon.is_final(text, claim))):
                 return
             if known or quoted or _is_content(text[claim.start : claim.end].lower()):

@@ -3,15 +3,18 @@
 import html
 import json
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import rolebreak_jax as rb
-from rolebreak_jax.detection.repair import Resampler
+from rolebreak_jax.detection.repair import Resampler, _values
+from rolebreak_jax.detection.results import ScoredSpan
 from rolebreak_jax.engine.decoding import Decoding
 from rolebreak_jax.engine.tracing import make_turn
 from rolebreak_jax.experiments.caption_trial import gap_at_equal_recall
+from rolebreak_jax.models.loading.tokenizer import Detokenizer
 from tests.detection.test_live import PROMPT, image, response_ids
 
 # At this threshold the demo's probe flags about one mention in five.
@@ -89,7 +92,7 @@ def test_a_sentence_is_not_cut_before_the_model_has_read_its_last_token(scenes, 
     def decode(ids):
         return "".join(words[: len(ids)]), offsets[: len(ids)]
 
-    monkeypatch.setattr(family.tokenizer, "decode", decode)
+    monkeypatch.setattr(Detokenizer, "decode", staticmethod(decode))
     monkeypatch.setattr(family.tokenizer, "text", lambda ids: decode(ids)[0])
     decoding = Decoding(scenes.model)
     generation = decoding.submit(make_turn(scenes.model, image(scenes, 1), PROMPT), 9)
@@ -143,7 +146,6 @@ def test_detect_samples_as_generate_does(detect, scenes):
         ((), {"repair": "mend"}, "drop or resample"),
         ((), {"repair": "drop", "retries": 1}, "not both"),
         ((), {"repair": "drop", "unit": "answer"}, "Yes or No"),
-        ((), {"repair": "drop", "unit": "word"}, "each word"),
         ((), {"top_p": 0.9}, "temperature above 0"),
         (("A dog.",), {"repair": "resample"}, "use drop"),
         (("A dog.",), {"temperature": 1}, "not a given one"),
@@ -163,3 +165,45 @@ def test_the_gap_at_equal_recall_worked_out():
     gap = gap_at_equal_recall(tallies(1, 7), curve)
     assert [gap["chair_i"], *gap["interval"]] == pytest.approx([-0.25] * 3)
     assert gap_at_equal_recall(tallies(1, 3), curve) == {"chair_i": None, "interval": None}
+
+
+def test_a_repeated_claim_keeps_its_verdict(detect):
+    text = "I see a dog. " + "There is a big kite next to it. " * 14
+    for unit in ("mention", "word"):
+        kites = [span for span in detect(1, text, unit=unit).spans if span.text == "kite"]
+        assert [span.repeated for span in kites] == [False] + [True] * 13
+        assert (
+            len({span.probability for span in kites}) == 1 < len({s.raw_probability for s in kites})
+        )
+    big = [span.repeated for span in detect(1, text, unit="word").spans if span.text == "big"]
+    assert big == [False, False] + [True] * 12
+    assert not any(span.repeated for span in detect(1, text, raw=True).spans)
+
+
+def test_with_words_an_invention_in_place_of_an_object_gains_nothing():
+    def candidate(*words):
+        spans = [
+            ScoredSpan(
+                start=n, end=n + 1, text=t, probability=p, raw_probability=p, flagged=p > 0.3
+            )
+            for n, (t, p) in enumerate(words)
+        ]
+        return SimpleNamespace(spans=spans, threshold=0.3, unit="word", truncated=False)
+
+    verdicts = [
+        candidate(("booth", 0.1), ("tablecloth", 0.6)),
+        candidate(("striped", 0.01), ("awning", 0.01)),
+        candidate(),
+        candidate(("window", 0.1)),
+    ]
+    prefixes = [SimpleNamespace(generation=SimpleNamespace(logprobs=[]))] * 4
+    assert _values(prefixes, verdicts, 0, 0, {"window"}) == pytest.approx([-np.inf, -0.02, 0, 0.2])
+
+
+def test_resampling_by_words_leaves_no_flagged_word(detect):
+    plain = detect(1, unit="word")
+    threshold = sorted(span.probability for span in plain.spans)[-2]
+    repaired = detect(1, unit="word", threshold=threshold, repair="resample")
+    assert repaired.text != plain.text
+    assert all(span.probability <= threshold for span in repaired.spans)
+    assert all(repaired.text[span.start : span.end] == span.text for span in repaired.spans)

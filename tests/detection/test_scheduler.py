@@ -99,7 +99,7 @@ def test_a_long_request_lowers_the_batch_and_stops_no_other(scenes, request_for,
     assert texts == [rb.generate(model, image(scenes, n), PROMPT, 80).text for n in (1, 2)]
 
 
-@pytest.mark.parametrize("where", ["engine.decoding.run_prefixes", "detection.scorer.logits"])
+@pytest.mark.parametrize("where", ["engine.decoding.run_prefixes", "detection.scorer._read_block"])
 def test_an_interruption_fails_the_running_jobs_and_no_later_one(scenes, request_for, where):
     scheduler = Scheduler(scenes.model)
     jobs = [scheduler.submit(request_for(number)) for number in (1, 2)]

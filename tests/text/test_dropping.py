@@ -10,6 +10,25 @@ import rolebreak_jax as rb
 from rolebreak_jax.text.dropping import drop, place_after
 
 CASES = {
+    # An adjective, a number or an adverb.
+    "[Seven] girls sit under a [purple] umbrella.": "Girls sit under an umbrella.",
+    "A [black] and white cat sleeps.": "A white cat sleeps.",
+    "A large, [red] bus is parked.": "A large bus is parked.",
+    "A man is [quickly] running.": "A man is running.",
+    # Any other word takes its phrase or sentence with it.
+    "A man [holding] a bat in a field.": "A man in a field.",
+    "A table with a striped [tablecloth] and a vase.": "A table with a vase.",
+    "The [sun] shines. A dog runs.": "A dog runs.",
+    "The dog is [behind] the sofa. A cat sleeps.": "A cat sleeps.",
+    # An item with a place of its own.
+    "I see a [bus] on the left, a cat in a box.": "I see a cat in a box.",
+    "I see a bus on the left, a [cat] in a box, and a dog on a bed.": (
+        "I see a bus on the left, and a dog on a bed."
+    ),
+    "There are two scissors, one placed on the left of the [table] and the other on the right.": (
+        "There are two scissors."
+    ),
+    "A cat sleeps on a bed. Next to the [dog],": "A cat sleeps on a bed.",
     # An item of a list.
     "I see a [person], a surfboard and a boat.": "I see a surfboard and a boat.",
     "I see a person, a [surfboard] and a boat.": "I see a person and a boat.",

@@ -11,6 +11,8 @@ from rolebreak_jax.units import Span, Unit
 LeftOut = list[tuple[str, str]]
 # The setting that names the model which made the labels. It is absent if people made them.
 MODEL_LABELLED = "model_labelled"
+# The benchmark of photographs alone, whose captions and labels `second_answers.py` makes.
+UNLABELLED = "unlabelled"
 
 
 def model_labelled_note(labeller: object) -> str:

@@ -12,6 +12,7 @@ from rolebreak_jax.data.benchmarks.coco import read_lexicon
 from rolebreak_jax.data.benchmarks.coco_files import is_instances_file
 from rolebreak_jax.data.benchmarks.example import (
     MODEL_LABELLED,
+    UNLABELLED,
     Benchmark,
     Example,
     LeftOut,
@@ -24,7 +25,7 @@ from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.text.prompts import ANSWER_INSTRUCTION, has_instruction
 from rolebreak_jax.units import ANSWER, MENTION, SENTENCE, WORD, Unit
 
-BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "vqa", "pairs", "custom")
+BENCHMARKS = ("pope", "amber", "mhaldetect", "coco", "vqa", "pairs", UNLABELLED, "custom")
 
 _NEEDS = (EVIDENCE, ("prompt",), ("truth", "spans"))
 # Up to three words, without a sentence's last mark. A script without spaces has its own marks.
@@ -59,7 +60,7 @@ def load_benchmark(
       limit: Keeps only this many images, the first, with all their rows.
       num_images: For `coco`, and `pope` from an instances file, the size of the sample.
       seed: The seed of that sample.
-      caption_prompt: For `coco` and `pairs`, what the model is asked.
+      caption_prompt: For `coco`, `pairs` and `unlabelled`, what the model is asked.
       answer_instruction: Follows each question on a new line, unless it is empty.
     """
     sources = _sources(name, annotations)
@@ -75,9 +76,10 @@ def load_benchmark(
     settings: dict[str, object] = {}
     synonym_text = None
     samples_pope = name == "pope" and any(map(is_instances_file, sources))
-    tables = [] if name == "coco" or samples_pope else read_tables(sources, columns, _NEEDS)
+    has_tables = name not in ("coco", UNLABELLED) and not samples_pope
+    tables = read_tables(sources, columns, _NEEDS) if has_tables else []
     if columns and not tables:
-        raise RoleBreakError("--columns does not apply to files in COCO's format.")
+        raise RoleBreakError("--columns does not apply to photographs alone, or to COCO's format.")
     tables = list(map(_with_evidence, every_row := tables))
     unusable = sum(table.survey.rows for table in every_row) - sum(len(list(t)) for t in tables)
     if samples_pope:
@@ -100,6 +102,10 @@ def load_benchmark(
     elif name == "pairs":
         unit, settings = WORD, {"caption_prompt": (prompt := _caption_prompt(caption_prompt))}
         examples, left_out = words.read_pairs(tables, prompt, records.parse_columns(columns))
+    elif name == UNLABELLED:
+        unit, settings = WORD, {"caption_prompt": (prompt := _caption_prompt(caption_prompt))}
+        examples, left_out = words.read_photographs(images, prompt)
+        synonym_text = read_lexicon(synonyms).text if synonyms else None
     else:
         unit, prompt = MENTION, _caption_prompt(caption_prompt)
         lexicon = read_lexicon(synonyms or None)
@@ -119,6 +125,9 @@ def load_benchmark(
             settings["own_instructions"] = True
     if name == "custom":
         settings["plain_prompts"] = True
+        named = {row.record.text(MODEL_LABELLED, default="") for table in tables for row in table}
+        if labellers := sorted(named - {""}):
+            settings[MODEL_LABELLED] = " and ".join(labellers)
     if not examples:
         reasons = some_of(dict.fromkeys(reason for _, reason in left_out))
         raise RoleBreakError(f"There is nothing to score in {some_of(sources)}, only: {reasons}.")
@@ -189,7 +198,9 @@ def _sources(name: str, annotations: Sequence[str]) -> list[str]:
         raise RoleBreakError(f"There is no benchmark {name!r}. Use one of {some_of(BENCHMARKS)}.")
     listed = [annotations] if isinstance(annotations, str | os.PathLike) else annotations
     sources = [os.fspath(source) for source in listed if os.fspath(source)]
-    if not sources:
+    if name == UNLABELLED and sources:
+        raise RoleBreakError(f"{name} reads only --images. For labelled words, use custom.")
+    if not sources and name != UNLABELLED:
         raise RoleBreakError(f"Give the files of {name} with --annotations.")
     for source, count in collections.Counter(map(os.path.normpath, sources)).items():
         if count > 1:

@@ -1,4 +1,4 @@
-"""The benchmarks for single words: open questions, and pairs of a true and a false caption."""
+"""The benchmarks for single words: open questions, pairs of captions, and photographs alone."""
 
 import dataclasses
 import difflib
@@ -7,9 +7,11 @@ from collections.abc import Iterator, Sequence
 
 from rolebreak_jax.data.benchmarks.example import Example, LeftOut
 from rolebreak_jax.data.benchmarks.questions import plain_question, qualified
+from rolebreak_jax.data.formats.files import from_system
+from rolebreak_jax.data.formats.folders import list_pictures
 from rolebreak_jax.data.formats.records import GROUND_TRUTH, Columns, tidy
 from rolebreak_jax.data.formats.tables import Row, Table
-from rolebreak_jax.errors import quoted
+from rolebreak_jax.errors import RoleBreakError, quoted
 from rolebreak_jax.text.agreement import normal_words
 from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.text.prompts import question_prompt
@@ -24,6 +26,17 @@ _TRUE_COLUMNS = ("caption", "positive_caption", "true_caption")
 _FALSE_COLUMNS = ("negative_caption", "false_caption")
 # Where less of two captions is the same, nothing shows which of the differences is the false one.
 _LEAST_SHARED = 0.5
+
+
+def read_photographs(folder: str | None, prompt: str) -> tuple[list[Example], LeftOut]:
+    """An example for each picture in a folder, which has no caption and no labels yet."""
+    if not (folder and (names := (listing := list_pictures(folder)).pictures)):
+        raise RoleBreakError("--benchmark=unlabelled needs a folder of photographs, as --images.")
+    examples = [
+        Example(id=name, image_id=name, prompt=prompt, origin=folder)
+        for name in map(from_system, names)
+    ]
+    return examples, [("", what) for what in listing.others.values()]
 
 
 def read_vqa(

@@ -65,6 +65,12 @@ def image_key(name: str) -> str:
     return posixpath.join(folder, f"{coco[1]}.jpg" if coco else base)
 
 
+def photograph_key(name: str) -> str:
+    """A looser `image_key`, for other datasets' names: "139" and "val/000000000139.jpg" agree."""
+    stem = posixpath.splitext(posixpath.basename(image_key(name)))[0]
+    return stem.lstrip("0") if stem.isdecimal() else stem
+
+
 class Images:
     """Opens images by name, from a folder or from the rows that hold them. Safe across threads."""
 

@@ -91,19 +91,38 @@ class Tokenizer:
     def decode(self, ids: Sequence[int]) -> tuple[str, np.ndarray]:
         """Returns the text of generated ids, without leading spaces, and their ranges in it [T, 2].
 
-        Tokenising the text again could give other ids, so the ranges are found by decoding the
-        first token, the first two, and so on. A token that holds only part of a character has an
-        empty range.
+        A token that holds only part of a character has an empty range.
         """
-        beginnings = self._original.decode_batch([list(ids[:n]) for n in range(len(ids) + 1)])
-        whole = beginnings[-1]
+        return Detokenizer(self).decode(ids)
+
+
+class Detokenizer:
+    """`Tokenizer.decode` for ids that only grow. It works out each token's range once.
+
+    Tokenising the text again could give other ids. So a token's range is what it adds to the text
+    of the few tokens before it, which decide its spaces and hold any first bytes of its character.
+    """
+
+    def __init__(self, tokenizer: Tokenizer):
+        self._text_of = tokenizer.text
+        self._edges = [0]  # Where each settled token starts, and where the last one ends.
+        self._context = 0  # The first of the tokens that are decoded together with a new one.
+
+    def decode(self, ids: Sequence[int]) -> tuple[str, np.ndarray]:
+        whole, edges = self._text_of(ids), self._edges
+        pending: list[int] = []  # The ends of the tokens that do not make whole characters yet.
+        for count in range(len(edges), len(ids) + 1):
+            known = self._text_of(ids[self._context : len(edges) - 1])
+            added = self._text_of(ids[self._context : count])[len(known) :]
+            shared = added
+            while not whole.startswith(shared, min(edges[-1], len(whole))):
+                shared = shared[:-1]
+            pending.append(edges[-1] + len(shared))
+            if added and shared == added and not added.endswith("\ufffd"):
+                self._context = len(edges) - 1
+                edges += pending
+                pending = []
         text = whole.lstrip()
-        agreed = [_shared_length(part, whole) for part in beginnings]
-        edges = np.maximum(np.maximum.accumulate(agreed) - (len(whole) - len(text)), 0)
-        return text, np.stack([edges[:-1], edges[1:]], 1)
-
-
-def _shared_length(part: str, whole: str) -> int:
-    while not whole.startswith(part):
-        part = part[:-1]
-    return len(part)
+        places = np.maximum.accumulate(edges + pending)[: len(ids) + 1] - (len(whole) - len(text))
+        places = np.clip(places, 0, len(text))
+        return text, np.stack([places[:-1], places[1:]], 1)
