@@ -96,10 +96,14 @@ def main(_: Sequence[str]) -> None:
     count = given.num_images or PHOTOGRAPHS[model]
     config = configure(name, given.annotations, images, workdir, count)
     pipeline.extract(config, read_benchmark(config))
+    train_and_save(config, given.output or str(shipped.folder_of(name)))
+
+
+def train_and_save(config: ConfigDict, output: str) -> None:
+    """Tunes a probe on the config's workdir, and saves it in `output` with its card."""
     config.tune = True
-    probe, output = pipeline.train(config), given.output or str(shipped.folder_of(name))
-    save_probe(output, probe)
-    card = storage.as_path(workdir) / "probe" / "README.md"
+    save_probe(output, probe := pipeline.train(config))
+    card = storage.as_path(config.workdir) / "probe" / "README.md"
     card.copy(storage.as_path(output) / card.name, overwrite=True)
     show_probe(probe, output)
 

@@ -165,7 +165,7 @@ def gap_at_equal_recall(
       metric: "chair_i", or "chair_once" to count each object once.
 
     Returns:
-      The metric's gap and its `interval`. They are None where the control never loses so much recall.
+      The gap and its `interval`. They are None where the control never loses so much recall.
     """
     columns = [METRICS.index("recall"), METRICS.index(metric)]
     ours = _resampled(tallies)[:, columns]  # [1 + draws, 2]
