@@ -38,8 +38,6 @@ from rolebreak_jax.units import Span
 
 # Of four wordings, this denied the fewest true relations, and did about as well on objects.
 QUESTION = "Does the image show {}?"
-# A claim is labelled only if the probability of Yes lies outside this range.
-DENIED_BELOW, CONFIRMED_ABOVE = 0.5, 0.5
 # For each caption. More photographs teach more than more words of one, and a loop teaches nothing.
 MOST_QUESTIONS, MOST_REPEATS = 40, 3
 
@@ -189,18 +187,15 @@ class _Run:
         storage.write_json(self.answers_file(part), {n: chances[i] for n, i in images.items()})
 
     def labelled(self) -> Benchmark:
-        examples, unsure = [], 0
+        examples = []
         for part in self.parts:
             captions = storage.read_json(self.captions_file(part))
             answers = storage.read_json(self.answers_file(part))
             for example in part:
                 caption, spans = captions[example.id], []
                 for claim, question in claims_to_ask(caption, self._lexicon):
-                    chance = answers[example.image_id][question]
-                    if DENIED_BELOW <= chance <= CONFIRMED_ABOVE:
-                        unsure += 1
-                        continue
-                    wrong = chance < DENIED_BELOW
+                    # Leaving out the unsure answers made no better probe.
+                    wrong = answers[example.image_id][question] < 0.5
                     spans.append(
                         Span(claim.start, claim.end, category=claim.category, hallucinated=wrong)
                     )
@@ -209,10 +204,7 @@ class _Run:
                         dataclasses.replace(example, response=caption, spans=tuple(spans))
                     )
         if not examples:
-            raise RoleBreakError(
-                f"{self._judge.name} gave a clear Yes or No about none of the captions' claims. "
-                "Name a stronger model with --judge."
-            )
+            raise RoleBreakError("No caption claims anything. Try another --caption_prompt.")
         return dataclasses.replace(
             self._benchmark,
             examples=tuple(examples),
@@ -221,7 +213,6 @@ class _Run:
                 **self._writing,
                 MODEL_LABELLED: self._judge.name,
             },
-            left_out={"claims of which the judge was unsure": unsure} if unsure else {},
         )
 
     def _file(self, what: str, model: Model, *inputs: object) -> epath.Path:

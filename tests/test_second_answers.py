@@ -117,8 +117,6 @@ def test_another_judge_reuses_the_captions_and_a_rerun_asks_nothing(
 ):
     root, inputs = unlabelled
     shutil.copytree(root / "run", tmp_path / "run")
-    monkeypatch.setattr(second_answers, "DENIED_BELOW", 0.5)
-    monkeypatch.setattr(second_answers, "CONFIRMED_ABOVE", 0.5)
     monkeypatch.setattr(second_answers._Run, "write_captions", lambda _, parts: parts and 1 / 0)
     settings = inputs | {"model": scenes.folder, "workdir": tmp_path / "run"}
     extract(**settings, judge=str(checkpoint("llava")))
@@ -152,6 +150,8 @@ def test_a_mix_keeps_each_word_once_with_peoples_label(scenes, unlabelled):
     assert len(mixed) == len(mentions) + others
     assert mixed.labels[~mixed.model_labelled].tolist() == mentions.labels.tolist()
     assert mixed.typical.sum() == len(words)
+    totals = np.bincount(2 * mixed.model_labelled + mixed.labels, mixed.row_weights())
+    np.testing.assert_allclose(totals, len(mixed) * np.array([2, 2, 1, 1]) / 6)
     np.testing.assert_array_equal(mixed.channel("hidden")[others:], mentions.channel("hidden"))
     with pytest.raises(rb.RoleBreakError, match="holds yes/no answers"):
         mixed_with(words, [scenes.root / "pope"])

@@ -214,7 +214,8 @@ def _method_name(plus: bool) -> str:
 def _fit(features: Features, rows: np.ndarray, plus: bool, C: float, eps: float) -> Probe:
     statistics = token_statistics(features)[rows] if plus else None
     shares, labels = features.allocations[rows], features.labels[rows]
-    return fit_probe(shares, labels, statistics=statistics, eps=eps, C=C)
+    weights = None if (every := features.row_weights()) is None else every[rows]
+    return fit_probe(shares, labels, statistics=statistics, eps=eps, C=C, row_weights=weights)
 
 
 def _held_out(
@@ -243,7 +244,10 @@ def _tuned(
     folds, judged = tuning.folds_by_image(features, used, seed), used & met_by_users(features)
     # A model that is always right, or always wrong, leaves only the forced answers to judge by.
     judged = judged if np.ptp(features.labels[judged]) else used
-    trials = tuning.cross_validate(features, folds, judged, tried, eps)
+    weights = features.row_weights()
+    trials = tuning.cross_validate(
+        features, folds, judged if weights is None else used, tried, eps, weights
+    )
     best = max(trials, key=lambda trial: trial.auroc)
     probe = _fit(features, used, best.candidate.plus, best.candidate.C, eps)
     parts = Parts(used, used, used)

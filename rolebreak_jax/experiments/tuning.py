@@ -13,6 +13,8 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.learners import Detector
 from rolebreak_jax.experiments.method import Dataset, Scored
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.method.probe import fit_probe
+from rolebreak_jax.method.probe import logits as probe_logits
 from rolebreak_jax.method.role import EPS
 from rolebreak_jax.store.format import Rows
 
@@ -51,6 +53,19 @@ def _out_of_fold(
         for fold in folds:
             logits[fold.test] = next(outcomes).scores
         yield logits
+
+
+def _weighted_out_of_fold(
+    rows: Rows, folds: Sequence[Split], C: float, eps: float, plus: bool, weights: np.ndarray
+) -> np.ndarray:
+    """`_out_of_fold` for one C, with a weight for each row [N], which no learner takes."""
+    scores, statistics = np.full(len(rows), np.nan), token_statistics(rows) if plus else None
+    options = {"statistics": statistics, "eps": eps, "C": C, "row_weights": weights}
+    for fold in folds:
+        mask = np.isin(np.arange(len(rows)), fold.train)
+        probe = fit_probe(rows.allocations, rows.labels, mask=mask, **options)
+        scores[fold.test] = np.asarray(probe_logits(probe, rows.allocations, statistics))[fold.test]
+    return scores
 
 
 def choose_c(data: Dataset, rows: np.ndarray, seed: int, eps: float = EPS) -> float:
@@ -112,7 +127,12 @@ def folds_by_image(rows: Rows, used: np.ndarray, seed: int) -> list[Split]:
 
 
 def cross_validate(
-    rows: Rows, folds: Sequence[Split], judged: np.ndarray, tried: Sequence[Candidate], eps: float
+    rows: Rows,
+    folds: Sequence[Split],
+    judged: np.ndarray,
+    tried: Sequence[Candidate],
+    eps: float,
+    weights: np.ndarray | None = None,
 ) -> list[Trial]:
     """Fits every candidate on every fold.
 
@@ -122,6 +142,7 @@ def cross_validate(
       judged: A mask [N] of the rows whose AUROC counts. The folds' test rows must cover them.
       tried: The candidates.
       eps: Added to every share before the logarithms.
+      weights: [N], how much each row counts, in the fits and in the AUROC.
 
     Returns:
       One trial for each candidate, in order.
@@ -135,8 +156,13 @@ def cross_validate(
             # logits then have the scale of the final probe's, whose threshold they set.
             grid = [candidate.C * FOLDS / (FOLDS - 1) for candidate in alike]
             scored = _out_of_fold(data, folds, grid, eps, plus)
+            if weights is not None:
+                scored = (_weighted_out_of_fold(rows, folds, C, eps, plus, weights) for C in grid)
             for candidate, logits in zip(alike, scored, strict=True):
                 advance(len(folds))
-                auroc = float(roc_auc_score(rows.labels[judged], logits[judged]))
+                counts = None if weights is None else weights[judged]
+                auroc = float(
+                    roc_auc_score(rows.labels[judged], logits[judged], sample_weight=counts)
+                )
                 trials.append(Trial(candidate=candidate, auroc=auroc, logits=logits))
     return trials

@@ -155,3 +155,14 @@ def warn_unless_converged(converged: ArrayLike, max_iterations: int) -> None:
     if not is_traced(converged) and not np.all(converged):
         message = f"The fit did not converge in {max_iterations} iterations."
         warnings.warn(f"{message} A smaller C converges sooner.", ConvergenceWarning, stacklevel=3)
+
+
+def weights_array(row_weights: ArrayLike | None, rows: int) -> jax.Array | None:
+    if row_weights is None:
+        return None
+    weights = jnp.asarray(row_weights, jnp.float32)
+    if weights.shape != (rows,) or not (
+        is_traced(weights) or (jnp.isfinite(weights) & (weights >= 0)).all()
+    ):
+        raise RoleBreakError(f"row_weights should be {rows} finite numbers, and none negative.")
+    return weights

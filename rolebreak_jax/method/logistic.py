@@ -29,11 +29,16 @@ class Logistic(NamedTuple):
 
 
 def logistic_loss(
-    logits: jax.Array, weights: jax.Array, labels: jax.Array, mask: jax.Array, C: float | jax.Array
+    logits: jax.Array,
+    weights: jax.Array,
+    labels: jax.Array,
+    mask: jax.Array,
+    C: float | jax.Array,
+    row_weights: float | jax.Array = 1.0,
 ) -> jax.Array:
     """The cross-entropy summed over the rows in `mask`, plus the L2 penalty `|w|^2 / (2 C)`."""
     errors = optax.sigmoid_binary_cross_entropy(logits, labels)
-    return jnp.sum(errors, where=mask) + jnp.sum(weights**2) / (2 * C)
+    return jnp.sum(row_weights * errors, where=mask) + jnp.sum(weights**2) / (2 * C)
 
 
 @jax.jit
@@ -45,6 +50,7 @@ def fit_logistic(
     C: float | jax.Array = 1.0,
     usable: bool | jax.Array = True,
     max_iterations: int = MAX_ITERATIONS,
+    row_weights: float | jax.Array = 1.0,
 ) -> Logistic:
     """Standardises the features over the rows in `mask`, and minimises `logistic_loss` on them.
 
@@ -55,6 +61,7 @@ def fit_logistic(
       C: the inverse strength of the penalty.
       usable: [D], boolean. A feature that is not usable, or is constant, gets a weight of 0.
       max_iterations: a fit that needs more is returned as it stands, with `converged` false.
+      row_weights: [N], how much each row counts in the loss.
 
     Returns:
       The regression, with its weights converted back to apply to unscaled features.
@@ -81,7 +88,7 @@ def fit_logistic(
 
     def loss(outputs: tuple[jax.Array, ...]) -> jax.Array:
         logits, weights, _ = outputs
-        return logistic_loss(base_rate + logits, weights, labels, mask, C)
+        return logistic_loss(base_rate + logits, weights, labels, mask, C, row_weights)
 
     outputs, iterations, converged = lbfgs.minimise(loss, model, len(scale) + 1, max_iterations)
     _, weights, bias = outputs

@@ -70,6 +70,7 @@ def fit_probe(  # type: ignore[misc]
     C: float = 1.0,
     max_iterations: int = MAX_ITERATIONS,
     return_converged: bool = False,
+    row_weights: ArrayLike | None = None,
 ) -> Probe | tuple[Probe, jax.Array]:
     """Trains the detector: first the role, then the weights and bias of equation 8.
 
@@ -85,17 +86,18 @@ def fit_probe(  # type: ignore[misc]
       C: the inverse strength of the L2 penalty, as in scikit-learn.
       max_iterations: a fit that needs more is returned as it stands, with a `ConvergenceWarning`.
       return_converged: also return whether the fit converged, in place of the warning.
+      row_weights: [N], how much each row counts in the loss, as scikit-learn's `sample_weight`.
 
     Returns:
       The probe, or with `return_converged` the probe and a boolean.
     """
     checks.check_settings(eps, C)
-    arrays = checks.training_arrays(allocations, statistics, labels, mask)
+    *values, mask = checks.training_arrays(allocations, statistics, labels, mask)
+    arrays = *values, checks.weights_array(row_weights, len(mask)), mask
     if not checks.is_traced(*arrays):
         # Masked-out rows are added, so that nearby numbers of rows share one compilation.
         arrays = in_bucket(*arrays)
-    shares, statistics, labels, mask = arrays
-    probe, converged = _fit(shares, statistics, labels, mask, float(eps), C, max_iterations)
+    probe, converged = _fit(*arrays, float(eps), C, max_iterations)
     probe = dataclasses.replace(probe, eps=float(eps))
     if return_converged:
         return probe, converged
@@ -108,6 +110,7 @@ def _fit(
     shares: jax.Array,
     statistics: jax.Array | None,
     labels: jax.Array,
+    row_weights: jax.Array | None,
     mask: jax.Array,
     eps: float,
     C: float,
@@ -129,7 +132,8 @@ def _fit(
     if statistics is not None:
         coords = jnp.concatenate([coords, statistics], axis=1)
     role = fit_role(coords, mask & (labels == 0))
-    fit = fit_logistic(coords, labels, mask, C, usable=role.std != 0, max_iterations=max_iterations)
+    counts = 1.0 if row_weights is None else row_weights
+    fit = fit_logistic(coords, labels, mask, C, role.std != 0, max_iterations, counts)
     # Substitute coords = role.mean + role.std * residuals, which is equation 7 turned round.
     weights = fit.weights * role.std
     bias = fit.bias + jnp.sum(fit.weights * (role.mean - fit.mean))

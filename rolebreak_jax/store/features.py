@@ -58,6 +58,10 @@ class Features(Rows):
         """A mask [N] of the rows from the source that is most like what a user meets."""
         return np.ones(len(self), bool)
 
+    def row_weights(self) -> np.ndarray | None:
+        """How much each row [N] counts in a probe's loss, or None if all count the same."""
+        return None
+
     def __repr__(self) -> str:
         return (
             f"Features({self.manifest.benchmark}, {self.manifest.model['name']}, "

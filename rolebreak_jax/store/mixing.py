@@ -31,6 +31,19 @@ class MixedFeatures(Features):
     def typical_rows(self) -> np.ndarray:
         return self.typical
 
+    def row_weights(self) -> np.ndarray | None:
+        """Each benchmark counts the same, and so do its two classes. A model's labels count half.
+
+        Half of the planted words are wrong, and a tenth of the model's own. Without these weights a
+        probe learns to tell the benchmarks apart, and flags most true words of a short answer.
+        """
+        if len(set(self.subsets.tolist())) == 1:
+            return None
+        _, benchmark = np.unique(self.subsets, return_inverse=True)
+        group = 4 * benchmark + 2 * self.model_labelled + self.labels
+        weights = np.where(self.model_labelled, 0.5, 1) / np.bincount(group)[group]
+        return weights / weights.mean()
+
     def channel(self, name: str) -> np.ndarray:
         return np.concatenate([np.asarray(part.channel(name)) for part in self.parts])[self._places]
 

@@ -2,7 +2,10 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
 
+import rolebreak_jax as rb
 from rolebreak_jax.method.logistic import fit_logistic
 from tests.method import reference
 
@@ -77,3 +80,17 @@ def test_whitening_keeps_a_fit_on_correlated_features_short():
     fit = jax.device_get(fit_logistic(inputs, labels, every_row))
     assert_matches(fit, inputs, labels, every_row)
     assert fit.iterations < 40
+
+
+def test_row_weights_are_scikit_learns_sample_weights():
+    rng = np.random.default_rng(0)
+    shares, weights = rng.dirichlet(np.ones(4), (300, 2, 2)), rng.exponential(size=300)
+    labels = (shares[:, 0, 0, 1] + rng.normal(0, 0.2, 300) > 0.3).astype(int)
+    scaled = StandardScaler().fit_transform(np.asarray(rb.ilr(shares)).reshape(300, -1))
+    reference = LogisticRegression(C=0.1, tol=1e-8).fit(scaled, labels, sample_weight=weights)
+    probe = rb.fit_probe(shares, labels, C=0.1, row_weights=weights)
+    np.testing.assert_allclose(
+        rb.predict(probe, shares), reference.predict_proba(scaled)[:, 1], atol=1e-3
+    )
+    with pytest.raises(rb.RoleBreakError, match="none negative"):
+        rb.fit_probe(shares, labels, row_weights=-weights)
