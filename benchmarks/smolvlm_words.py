@@ -42,7 +42,8 @@ def define_flags() -> None:
 def hidden_state_probe(training: MixedFeatures) -> LogisticRegression:
     """The penalty is that with the best mean AUROC over the kinds, on a fifth of the images."""
     inputs, labels = training.channel("hidden"), training.labels
-    assert (weights := training.row_weights()) is not None
+    weights = training.row_weights()
+    assert weights is not None
     (fold, *_) = tuning.folds_by_image(training, np.ones(len(labels), bool), SEEDS[0])
 
     def fitted(C: float, rows: np.ndarray | slice) -> LogisticRegression:

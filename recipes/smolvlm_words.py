@@ -27,7 +27,7 @@ from rolebreak_jax.recipes import smolvlm_probes
 SOURCES = (UNLABELLED, "captions", "pairs", "genome", "aokvqa")
 # The larger model gets less of these two, because it takes longer. The first says how many of the
 # captioned photographs are asked about. The second is for each photograph and kind of question.
-ASKED_PHOTOGRAPHS = {"smolvlm": 600, "smolvlm-500m": 200}
+ASKED_PHOTOGRAPHS = {"smolvlm": 600, "smolvlm-500m": 128}
 MOST_QUESTIONS = {"smolvlm": 8, "smolvlm-500m": 4}
 # One person answered each of Visual Genome's questions. For any other kind than these, a right
 # answer in other words would too often count as wrong.
