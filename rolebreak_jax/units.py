@@ -17,6 +17,7 @@ from rolebreak_jax.text.agreement import agrees
 from rolebreak_jax.text.answers import find_answer
 from rolebreak_jax.text.denials import is_denied
 from rolebreak_jax.text.mentions import Lexicon
+from rolebreak_jax.text.senses import has_other_sense
 from rolebreak_jax.text.sentences import find_sentences
 from rolebreak_jax.text.words import find_claims
 
@@ -39,6 +40,7 @@ class Span:
     category: str = ""  # For a mention, the object that it names.
     hallucinated: bool = False  # Its label, if it comes from a benchmark.
     denied: bool = False  # Whether the response names the object only to say that it is absent.
+    other_sense: bool = False  # Whether the word does not mean its object here, as in "orange cat".
 
 
 class Unit(abc.ABC):
@@ -166,9 +168,10 @@ class MentionUnit(Unit):
         for mention in lexicon.find(text):
             start, end, name = mention.start, mention.end, mention.category
             denied = is_denied(text, start, end, finished=finished)
-            if denied is None or not (finished or lexicon.is_final(text, mention)):
+            other = has_other_sense(text, start, end, finished=finished)
+            if denied is None or other is None or not (finished or lexicon.is_final(text, mention)):
                 break
-            spans.append(Span(start, end, category=name, denied=denied))
+            spans.append(Span(start, end, category=name, denied=denied, other_sense=other))
         return spans
 
     def training_spans(self, example: "Example", response: str, lexicon: Lexicon) -> list[Span]:
@@ -184,7 +187,9 @@ class MentionUnit(Unit):
         return {"objects": frozenset(response.objects or ())}
 
     def count_labels(self, examples: Sequence["Example"]) -> dict[str, int]:
-        return {}  # There are none until the model has written its captions.
+        # There are no mentions until the model has written its captions, but there are objects.
+        present = sum(len(example.objects or ()) for example in examples)
+        return {"present": present, "unsure": sum(len(example.unsure) for example in examples)}
 
     def looping_rows(self, rows: "Rows") -> np.ndarray:
         return rows.repeats >= self.MOST_LEARNT

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from PIL import Image
 
 from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.category_names import plain_name
 from rolebreak_jax.errors import RoleBreakError, reason, some_of
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 
@@ -119,7 +120,7 @@ class ObjectDetector:
 
 
 def _categories(id2label: dict[str, str]) -> dict[int, str]:
-    names = {int(id): name for id, name in id2label.items() if name != "N/A"}
+    names = {int(id): plain_name(name) for id, name in id2label.items() if name != "N/A"}
     unused = _UNUSED_COCO_IDS if (names.get(1), names.get(90)) == ("person", "toothbrush") else ()
     return {id: names[id] for id in sorted(names) if id not in unused}
 

@@ -41,6 +41,12 @@ def show_counts(counts: dict[str, Any]) -> None:
     line(counts["benchmark"], counts)
     for name, part in (counts["subsets"] | counts["kinds"]).items():
         line(f"  {name}", part)
+    if "present" in counts:
+        present, unsure = (counts[key] / counts["rows"] for key in ("present", "unsure"))
+        say(
+            f"For an average image, mentions of {present:.1f} objects will be faithful, and of "
+            f"{unsure:.1f} unlabelled. Those of the lexicon's other objects will be hallucinated."
+        )
     for reason, count in counts["left_out"].items():
         say(f"Left out: {count:,} {reason}")
     checked = counts["evidence_checked"]

@@ -12,6 +12,7 @@ main verb. So each word gets a tag of one letter, and a phrase is a regular expr
     ,  a comma                   R  "which", "who"   J  a word or mark that joins two clauses
 """
 
+import bisect
 import dataclasses
 import itertools
 import re
@@ -98,12 +99,13 @@ def read_sentence(text: str, start: int, end: int, nouns: Sequence[tuple[int, in
     end = start + len(text[start:end].rstrip(".!?\u2026"))
     places = [word.span() for word in _WORD.finditer(text, start, end)]
     words = [text[first:last].lower() for first, last in places]
-    known = [any(first < b and a < last for a, b in nouns) for first, last in places]
+    in_nouns = {at for a, b in nouns if a < end and b > start for at in range(a, b)}
+    known = [not in_nouns.isdisjoint(range(*place)) for place in places]
 
     def with_known_nouns(tags: Sequence[str]) -> str:
         return "".join("N" if is_noun else tag for tag, is_noun in zip(tags, known, strict=True))
 
-    tags = with_known_nouns([_tag(word) for word in words])
+    tags = with_known_nouns([tag_of(word) for word in words])
     for pattern, tag in _CORRECTIONS:
         for found in re.finditer(pattern, tags):
             # In "one placed on the left", the determiner stands for a noun by itself.
@@ -122,7 +124,8 @@ def read_sentence(text: str, start: int, end: int, nouns: Sequence[tuple[int, in
     return Sentence(words, places, tags, known)
 
 
-def _tag(word: str) -> str:
+def tag_of(word: str) -> str:
+    """The tag of a word in lower case, whatever its neighbours are."""
     found = _TAG.fullmatch(word.strip("*_`\"'()\u201c\u201d"))
     return list(_WORDS_OF)[found.lastindex - 1] if found and found.lastindex else "N"
 
@@ -137,6 +140,8 @@ _COMPLETE_VERB = re.compile(
 )
 _PLACE_PREPOSITIONS = ("on", "at", "in", "on top of", "inside", "inside of", "under")
 _PRONOUNS = {"it", "its", "them", "their", "him", "his", "her"}
+LONGEST_SENTENCE = 3000  # In characters. A longer one is a loop, and goes whole.
+_REACH = 100
 _JOINTS = (",", "and", "or")
 _SINGULAR_VERBS = {"are": "is", "were": "was", "have": "has"}
 _OPENING_ALSO = re.compile(r"\A\W*(?:I|We|You|There)(?: \w+)?( also)\b")
@@ -150,12 +155,24 @@ def drop(text: str, flagged: Iterable[Place], nouns: Sequence[Place]) -> EditedT
       flagged: The words, mentions or sentences to remove.
       nouns: The names of objects in the response, flagged or not.
     """
-    edited = EditedText.of(text)
-    for unit in sorted(flagged, reverse=True):
-        if place := place_after(edited, unit):
-            others = [found for other in nouns if (found := place_after(edited, other))]
-            edited = edited.replace(removal(edited.text, place, others))
-    return edited
+    whole, waiting, nouns = EditedText.of(text), sorted(flagged), sorted(nouns)
+    sentences = find_sentences(text)
+    # The sentences are edited from the last to the first. An edit looks only at the sentence before
+    # and at the start of what is left after, so the time grows only in step with the text.
+    settled: list[EditedText] = []
+    rest, end = whole.cut(0, 0), len(text)
+    for earlier_start, start in reversed([(0, 0), *sentences[:-1]]):
+        window = EditedText.joined([whole.cut(earlier_start, end), rest])
+        own = nouns[bisect.bisect(nouns, (start, 0)) : bisect.bisect(nouns, (end, 0))]
+        while waiting and waiting[-1][0] >= start:
+            if place := place_after(window, waiting.pop()):
+                others = [found for other in own if (found := place_after(window, other))]
+                window = window.replace(removal(window.text, place, others))
+        rest, end = window.cut(window.in_text(start)), start
+        reach = len(rest.text) - len(rest.text.lstrip()) + _REACH
+        settled.append(rest.cut(reach))
+        rest = rest.cut(0, reach)
+    return EditedText.joined([rest, *reversed(settled)])
 
 
 def place_after(edited: EditedText, place: Place) -> Place | None:
@@ -174,7 +191,7 @@ def removal(text: str, unit: Place, nouns: Sequence[Place]) -> list[Edit]:
     """The edits, in order, that remove one unit. The arguments are like those of `drop`."""
     touched = [(a, b) for a, b in find_sentences(text) if a < unit[1] and unit[0] < b] or [unit]
     start, end = touched[0][0], touched[-1][1]
-    if unit != (start, end):
+    if unit != (start, end) and end - start <= LONGEST_SENTENCE:
         sentence = read_sentence(text, start, end, nouns)
         word = next(i for i, place in enumerate(sentence.places) if place[1] > unit[0])
         edits = None if sentence.known[word] else _without_modifier(text, sentence, word)

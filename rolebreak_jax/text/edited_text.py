@@ -44,6 +44,12 @@ class EditedText:
         """The text before any edit."""
         return cls(original, original, _OwnPlaces(range(len(original))))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """One text from some parts of the same original, in order."""
+        places = list(itertools.chain.from_iterable(part.places for part in parts))
+        return cls(parts[0].original, "".join(part.text for part in parts), places)
+
     def in_original(self, start: int, end: int) -> tuple[int, int]:
         """The range of the original that characters `start:end` of `text` stand for."""
         if start < end:

@@ -125,7 +125,9 @@ def _parse(text: str, origin: str) -> list[list[str]]:
         if not entries or entries[0].startswith("#"):
             continue
         for entry in entries:
-            if not all(_WORD.fullmatch(word) for word in entry.split()):
+            # An entry such as "bowl/basin" or "car (automobile)" is a dataset's name for one.
+            words = re.split(r"[\s/()&]+", entry.rstrip(")"))
+            if not all(map(_WORD.fullmatch, words)):
                 raise RoleBreakError(
                     f"{origin}, line {number}: {quoted(entry)} is not a word or phrase. "
                     "Each line should be a category and its synonyms, with commas between."

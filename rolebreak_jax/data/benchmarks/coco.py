@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from absl import logging
 
+from rolebreak_jax.data.benchmarks.category_names import meaning
 from rolebreak_jax.data.benchmarks.coco_files import Annotations, Box, read_annotations
 from rolebreak_jax.data.benchmarks.example import Example
 from rolebreak_jax.data.formats import files
@@ -71,12 +72,13 @@ def read_coco(
     found = read_annotations(paths, check_names=functools.partial(_check_lexicon, lexicon))
     sample = found.listed or shuffled(found.images, seed)[:num_images]
     _report_captions(found, sample)
-    # A model cannot rule out an object that it does not know.
-    unknown = lexicon.names - _categories(found.categories, lexicon)
     examples = []
     for id in sample:
         present = _present_objects(found, id, lexicon)
-        unsure = _categories(found.unsure.get(id, ()), lexicon)
+        doubted, shown = found.unsure.get(id, set()), found.objects.get(id, set())
+        alike = (meaning(name, lexicon).resembles for name in doubted | shown)
+        unexamined = _unexamined(found.examined[id], lexicon)
+        unsure = _categories(doubted, lexicon).union(unexamined, *alike)
         examples.append(
             Example(
                 id=id,
@@ -84,10 +86,31 @@ def read_coco(
                 prompt=prompt,
                 origin=found.images[id].origin,
                 objects=present,
-                unsure=(unsure | unknown if id in found.labellers else unsure) - present,
+                unsure=unsure - present,
             )
         )
     return examples, {"reference_captions": bool(found.captions)} | found.settings()
+
+
+def label_notes(examples: Sequence[Example], lexicon: Lexicon) -> list[str]:
+    """Sentences on what mentions will be labelled, where that is not what a user would expect."""
+    not_absent = [example.unsure | (example.objects or set()) for example in examples]
+    doubted = frozenset().union(*(example.unsure for example in examples))
+    notes = []
+    if never := doubted.intersection(lexicon.names, *not_absent):
+        notes.append(
+            f"The annotations cannot show that {len(never)} of the lexicon's {len(lexicon.names)} "
+            f"objects are absent ({some_of(sorted(never), 3)}). A mention of one gets no label, "
+            "unless the image is known to have it."
+        )
+    empty = sum(not example.objects for example in examples)
+    if 2 * empty > len(examples):
+        notes.append(
+            f"Implausible: {empty:,} of the {len(examples):,} images have no object, so every "
+            "labelled mention in their captions will count as hallucinated. If they were never "
+            "annotated, take them out of the file."
+        )
+    return notes
 
 
 def shuffled(names: Iterable[str], seed: object) -> list[str]:
@@ -103,11 +126,17 @@ def _present_objects(found: Annotations, id: str, lexicon: Lexicon) -> frozenset
 
 
 def _categories(names: Iterable[str], lexicon: Lexicon) -> frozenset[str]:
-    return frozenset(lexicon.category(name) or name for name in names)
+    return frozenset().union(*(meaning(name, lexicon).shows or {name} for name in names))
+
+
+@functools.lru_cache(maxsize=8)  # Most files' images share one set.
+def _unexamined(examined: frozenset[str], lexicon: Lexicon) -> frozenset[str]:
+    """The lexicon's categories that nobody looked for, and which so cannot count as absent."""
+    return lexicon.names.difference(*(meaning(name, lexicon).covers for name in examined))
 
 
 def _check_lexicon(lexicon: Lexicon, path: str, names: list[str]) -> None:
-    if unknown := [name for name in names if not lexicon.category(name)]:
+    if unknown := [name for name in names if not meaning(name, lexicon).shows]:
         problem = (
             f"{path}: the lexicon has no words for {some_of(map(quoted, unknown))}. "
             "Give a list that covers them with --synonyms."

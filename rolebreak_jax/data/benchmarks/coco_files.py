@@ -2,17 +2,19 @@
 
 import collections
 import dataclasses
+import functools
 import math
 import posixpath
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from rolebreak_jax.data.benchmarks.category_names import plain_name
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.data.formats import files
 from rolebreak_jax.data.formats.evidence import image_key, image_name, is_coco_name
 from rolebreak_jax.data.formats.files import is_json, parse_json
-from rolebreak_jax.data.formats.records import Record, as_identifier
+from rolebreak_jax.data.formats.records import USUAL, Record, as_identifier
 from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 
 
@@ -53,7 +55,7 @@ def _spellings(name: str) -> list[tuple[str, str]]:
 
 
 # These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
-_UNUSED = ("segmentation", "area", "iscrowd", "coco_url", "flickr_url", "date_captured")
+_UNUSED = ("segmentation", "area", "iscrowd", "flickr_url", "date_captured")
 _INSTANCES_SIGNS = (r'"images"\s*:\s*\[', r'"categories"\s*:\s*\[', r'"category_id"\s*:')
 
 CheckNames = Callable[[str, list[str]], None]
@@ -80,12 +82,16 @@ class Annotations:
     objects: dict[str, set[str]] = dataclasses.field(default_factory=dict)
     # The categories that each image may or may not show. They are neither present nor absent.
     unsure: dict[str, set[str]] = dataclasses.field(default_factory=dict)
+    # The categories that each image's annotators looked for. Only those can be absent from it.
+    examined: dict[str, frozenset[str]] = dataclasses.field(default_factory=dict)
     # For each model-labelled image, the name of the model.
     labellers: dict[str, str] = dataclasses.field(default_factory=dict)
     boxes: dict[str, list[Box]] = dataclasses.field(default_factory=dict)
     captions: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     # Every category name that the instances files list, whether or not an image shows it.
     categories: set[str] = dataclasses.field(default_factory=set)
+    # The images whose id another file had taken. Each has its file's name as its id instead.
+    renamed: list[str] = dataclasses.field(default_factory=list)
     caption_files: list[str] = dataclasses.field(default_factory=list)
     # The ids of the images that a list names, in its order. Empty if no list was given.
     listed: list[str] = dataclasses.field(default_factory=list)
@@ -98,7 +104,12 @@ class Annotations:
     def ruled_out(self, id: str, categories: set[str]) -> set[str]:
         """Those of the categories, in lower case, that an image surely does not show."""
         possible = (*self.objects.get(id, ()), *self.unsure.get(id, ()))
-        return categories - {name.lower() for name in possible}
+        return (categories & _lower(self.examined[id])) - {name.lower() for name in possible}
+
+
+@functools.lru_cache(maxsize=8)  # Most files' images share one set.
+def _lower(names: frozenset[str]) -> set[str]:
+    return {name.lower() for name in names}
 
 
 def read_annotations(
@@ -116,11 +127,10 @@ def read_annotations(
     """
     found = Annotations()
     entries = []
-    vocabularies: dict[str, frozenset[str]] = {}
     for path in paths:
         content = _parse(path, drop=_UNUSED if boxes else (*_UNUSED, "bbox"))
         if isinstance(content, Record):
-            vocabularies |= _read_document(content, found, boxes, check_names)
+            _read_document(content, found, boxes, check_names)
         else:
             entries += content
     if not found.images:
@@ -128,9 +138,12 @@ def read_annotations(
             f"There are no object annotations in {some_of(paths)}. This needs an instances file, "
             "such as instances_val2014.json, beside the captions."
         )
-    for id in found.labellers:
-        # A model cannot rule out a category that only another file knows.
-        found.unsure.setdefault(id, set()).update(found.categories - vocabularies[id])
+    if found.renamed and found.captions:
+        raise RoleBreakError(
+            f"The files use the same ids for different images ({some_of(found.renamed, 1)}), so "
+            "the captions cannot be joined to them. Give the files of one split."
+        )
+    _join_twins(found)
     if entries:
         found.listed = listed_ids(entries, found.images)
     return found
@@ -168,8 +181,8 @@ def _parse(path: str, drop: Sequence[str]) -> Record | list[Record]:
 
 def _read_document(
     document: Record, found: Annotations, boxes: bool, check_names: CheckNames | None
-) -> dict[str, frozenset[str]]:
-    """Adds a file to `found`, and returns the file's category names for each of its images."""
+) -> None:
+    """Adds a file to `found`."""
     path = document.origin
     # For each image, its category ids and the first row that has each, to name in an error.
     category_ids: dict[str, dict[str, str]] = collections.defaultdict(dict)
@@ -189,62 +202,112 @@ def _read_document(
     if not category_ids:
         if not has_captions:
             raise RoleBreakError(f"{path} has no annotations.")
-        return {}
+        return
 
-    images = _read_images(document, found)
-    names = _category_names(document)
+    images, id_of = _read_images(document, found)
+    names = _category_names(document, {id for used in category_ids.values() for id in used})
     if check_names:
         check_names(path, list(names.values()))
     found.categories.update(names.values())
     for image, origins in category_ids.items():
         for id, origin in origins.items():
-            if image not in images:
+            if image not in id_of:
                 raise RoleBreakError(f"{origin}: image {image!r} is not among the 'images'.")
             if id not in names:
                 raise RoleBreakError(f"{origin}: category {id!r} is not among the 'categories'.")
-            found.objects.setdefault(image, set()).add(names[id])
+            found.objects.setdefault(id_of[image], set()).add(names[id])
     for row in box_rows:
-        image, name = row.identifier("image_id"), names[row.identifier("category_id")]
+        image, name = id_of[row.identifier("image_id")], names[row.identifier("category_id")]
         found.boxes.setdefault(image, []).append(_box(row, name.lower(), images[image]))
     _read_doubts(document, images, names, found)
-    return dict.fromkeys(images, frozenset(names.values()))
 
 
 def _read_doubts(
     document: Record, images: dict[str, Record], names: dict[str, str], found: Annotations
 ) -> None:
-    """Reads what `rolebreak label` adds to COCO's format."""
+    """Reads what LVIS and `rolebreak label` add to COCO's format: which absences are sure."""
     info = document.fields.get("info")
     if isinstance(info, dict) and (labeller := info.get(MODEL_LABELLED)):
         name = labeller if isinstance(labeller, str) else "an unnamed model"
         found.labellers |= dict.fromkeys(images, name)
+
+    def listed(row: Record, field: str) -> frozenset[str]:
+        ids = row.fields.get(field) or []
+        if not isinstance(ids, list) or any(as_identifier(id) not in names for id in ids):
+            raise row.error(f"{field!r} should list ids of the 'categories', not {quoted(ids)}.")
+        return frozenset(names[as_identifier(id)] for id in ids)
+
+    every = frozenset(names.values())
+    # LVIS checks each image for only a few of its categories.
+    is_federated = any("neg_category_ids" in row.fields for row in images.values())
     for id, row in images.items():
-        if ids := row.fields.get("unsure_category_ids"):
-            keys = list(map(as_identifier, ids)) if isinstance(ids, list) else []
-            if not keys or any(key not in names for key in keys):
-                raise row.error(
-                    f"'unsure_category_ids' should list ids of the 'categories', not {quoted(ids)}."
-                )
-            found.unsure.setdefault(id, set()).update(names[key] for key in keys)
+        if unsure := listed(row, "unsure_category_ids"):
+            found.unsure.setdefault(id, set()).update(unsure)
+        examined = listed(row, "neg_category_ids") if is_federated else every
+        found.examined[id] = found.examined[id] | examined if id in found.examined else examined
 
 
-def _read_images(document: Record, found: Annotations) -> dict[str, Record]:
-    """Adds the file's images to `found`, and returns them by id."""
-    images = {}
+def _read_images(document: Record, found: Annotations) -> tuple[dict[str, Record], dict[str, str]]:
+    """Adds the file's images to `found`. Returns them by id, and that id for each of its own."""
+    images: dict[str, Record] = {}
+    id_of: dict[str, str] = {}
     for row in _rows(document, "images"):
-        images[id := row.identifier("id")] = row
-        first = found.images.setdefault(id, row)
+        if not row.find(*USUAL["image"]) and row.find("coco_url"):
+            row.fields["file_name"] = posixpath.basename(row.text("coco_url"))  # As in LVIS.
+        id = own = row.identifier("id")
+        first = found.images.get(id_of.get(own, own), row)
         if first is not row and image_key(image_name(first)) != image_key(image_name(row)):
-            raise row.error(f"its id is also that of another image, {first.origin}.")
-    return images
+            if own in id_of:
+                raise row.error(f"its id is also that of another image, {first.origin}.")
+            # Roboflow and CVAT number the images of each split from the start.
+            found.renamed.append(id := image_name(row))
+        images[id_of.setdefault(own, id)] = row
+        _check_same_size(found.images.setdefault(id_of[own], row), row)
+    return images, id_of
 
 
-def _category_names(document: Record) -> dict[str, str]:
-    names = {}
-    for row in _rows(document, "categories"):
+def _check_same_size(first: Record, second: Record) -> None:
+    sizes = [(row.fields.get("width"), row.fields.get("height")) for row in (first, second)]
+    shapes = [w / h for w, h in sizes if _is_number(w) and _is_number(h) and h]
+    if len(shapes) == 2 and not math.isclose(*shapes, rel_tol=0.05):
+        raise second.error(
+            f"it has the name of {first.origin}, but another shape. Give one split at a time."
+        )
+
+
+def _join_twins(found: Annotations) -> None:
+    """Makes one image of a picture that a file lists under two ids, each with some objects."""
+    first_ids: dict[str, str] = {}
+    for id, row in list(found.images.items()):
+        name = image_key(image_name(row))
+        if (first := first_ids.setdefault(name, id)) == id:
+            continue
+        documents = {r.origin.rpartition(", images row")[0] for r in (row, found.images[first])}
+        if len(documents) > 1 and not is_coco_name(posixpath.basename(name)):
+            raise row.error(
+                f"{quoted(name)} has the id {id} here, and {first} in "
+                f"{found.images[first].origin}, so they may be two pictures. Give only one file."
+            )
+        _check_same_size(found.images[first], found.images.pop(id))
+        found.examined[first] |= found.examined.pop(id)
+        for sets in (found.objects, found.unsure):
+            if id in sets:
+                sets.setdefault(first, set()).update(sets.pop(id))
+        for lists in (found.boxes, found.captions):
+            if id in lists:
+                lists.setdefault(first, []).extend(lists.pop(id))  # type: ignore[arg-type]
+
+
+def _category_names(document: Record, used: Collection[str]) -> dict[str, str]:
+    """The names by id. Roboflow lists the project itself too, as the parent of all the others."""
+    rows, names = list(_rows(document, "categories")), {}
+    for row in rows:
         if row.fields.get("keypoints"):
             raise document.error("this is a keypoints file. Give the instances file instead.")
-        names[row.identifier("id")] = row.text("name").replace("_", " ")
+        id, name = row.identifier("id"), row.text("name")
+        is_root = row.fields.get("supercategory") == "none" and id not in used
+        if not (is_root and any(other.fields.get("supercategory") == name for other in rows)):
+            names[id] = plain_name(name)
     return names
 
 

@@ -162,6 +162,7 @@ def load_benchmark(
     left_out += [("", _NO_IMAGE)] * unusable
     labels = ("response", "spans") if examples[0].spans else ("truth",)
     notes = describe(tables, ("context" if passages else "image", "prompt", *labels))
+    notes += coco.label_notes(examples, lexicon) if name == "coco" else []
     unused = f"Left out: {unusable:,} {_NO_IMAGE}." if unusable else ""
     return Benchmark(
         name=name,

@@ -7,7 +7,6 @@ import base64
 import dataclasses
 import functools
 import hashlib
-import os
 import posixpath
 import re
 import threading
@@ -35,7 +34,10 @@ from rolebreak_jax.storage import PathLike, as_path
 Fetch = Callable[[], bytes | str]
 
 _LONGEST_PATH, _LONGEST_NAME = 4096, 255  # What file systems allow.
-_STAMPED_BYTES = 1 << 16
+# Label Studio, Roboflow and Objects365 give each image a name of its own, and their files' paths
+# are those of another machine or leave a folder out.
+_UNIQUE_NAME = re.compile(r"\A[0-9a-f]{8}(?:-|__)|\.rf\.\w{16}|\Aobjects365_v\d_\d{8}\.")
+_DEEPEST_FOLDER = 5
 _COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jpg)?", re.IGNORECASE)
 
 
@@ -80,6 +82,7 @@ class Images:
             raise RoleBreakError(f"There is no folder of images at {folder}.")
         self._own = own or {}
         self._indexes: dict[epath.Path, dict[str, list[epath.Path]]] = {}
+        self._inner: dict[epath.Path, list[epath.Path]] = {}
         self._lock = threading.Lock()
 
     def __call__(self, name: str) -> Image.Image:
@@ -99,15 +102,13 @@ class Images:
         return True
 
     def stamp(self, name: str) -> str:
-        """A checksum of the image's size and first bytes, or "" if it cannot be read."""
+        """A checksum of the image's file, or "" if it cannot be read."""
         try:
             source = self._locate(name)
-            if isinstance(source, bytes):
-                return str(zlib.crc32(source))
-            with files.InputFile(source).binary() as file:
-                return f"{zlib.crc32(file.read(_STAMPED_BYTES))} {file.seek(0, os.SEEK_END)}"
+            content = source if isinstance(source, bytes) else files.read_bytes(source)
         except RoleBreakError:
             return ""
+        return f"{zlib.crc32(content)} {len(content)}"
 
     def _locate(self, name: str) -> PathLike | bytes:
         if name in self._own:
@@ -130,12 +131,35 @@ class Images:
         index = self._index(path.parent)
         # COCO's own tools call an image by its bare number.
         matches = index.get(_loose_key(path.name)) or index.get(_loose_key(path.name.zfill(12)), [])
+        matches = matches or self._in_an_export(name)
         # COCO's names are unique across its folders, so any copy will do.
         if len(matches) > 1 and not is_coco_name(path.name):
             raise RoleBreakError(f"{path} could be any of {some_of(m.name for m in matches)}.")
         if not matches:
             raise RoleBreakError(f"{path} is missing.")
         return matches[0]
+
+    def _in_an_export(self, name: str) -> list[epath.Path]:
+        """Looks further for an image, but only where no other picture could have its name."""
+        assert self._folder is not None
+        folders, base = [self._folder], posixpath.basename(name)
+        if not _UNIQUE_NAME.search(base):
+            # CVAT's names start from images/SUBSET.
+            subsets = [f for f in self._subfolders(self._folder / "images") if _exists(f / name)]
+            return [folder / name for folder in subsets]
+        for _ in range(_DEEPEST_FOLDER):
+            if found := [
+                file for f in folders for file in self._index(f).get(_loose_key(base), [])
+            ]:
+                return found
+            folders = [inner for folder in folders for inner in self._subfolders(folder)]
+        return []
+
+    def _subfolders(self, folder: epath.Path) -> list[epath.Path]:
+        if folder not in self._inner:
+            entries = (entry for entry in _list(folder) if not has_image_suffix(entry.name))
+            self._inner[folder] = [entry for entry in entries if entry.is_dir()]
+        return self._inner[folder]
 
     def _index(self, folder: epath.Path) -> dict[str, list[epath.Path]]:
         with self._lock:
