@@ -4,11 +4,12 @@ The steps are generators, which pause whenever they need the model. So they read
 for one response, while the scheduler runs many of them in one batch. `Job.detect` is the outline.
 """
 
-import collections
+import itertools
 import math
 from collections.abc import Generator, Sequence
 from typing import Any, TypeVar
 
+from rolebreak_jax.data.formats.records import checked_text
 from rolebreak_jax.detection.normaliser import Normalised
 from rolebreak_jax.detection.repair import Resampler, dropped
 from rolebreak_jax.detection.requests import Request
@@ -21,6 +22,9 @@ from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.traces import Trace, token_range
 
+# Far more than any prose has. A longer text is refused before any time is spent on normalising it.
+_CHARACTERS_A_TOKEN = 32
+
 ResultT = TypeVar("ResultT")
 # Steps yield the turns that they need teacher-forced, and the scheduler sends back their traces.
 # They yield an empty list to wait until one of the job's generations has grown.
@@ -31,17 +35,18 @@ class Job:
     """A request that has been submitted to a scheduler.
 
     Attributes:
-      live_spans: For a live request, the spans that are final and have not been taken yet.
+      live_spans: For a live request, the spans that are final so far.
       outcome: Once the job is `done`, its `Detection` or its `RoleBreakError`.
     """
 
     def __init__(self, request: Request, decoding: Decoding):
         self.request, self.decoding, self._family = request, decoding, decoding.model.family
-        self.live_spans = collections.deque[ScoredSpan]()
+        self.live_spans: list[ScoredSpan] = []
         self.done = False
         self.outcome: Any = None
         self._generation: Generation | None = None
         self._final_text = ""
+        self._most_characters = _CHARACTERS_A_TOKEN * self._family.decoder_config.context_length
 
     @property
     def text(self) -> str:
@@ -119,17 +124,30 @@ class Job:
     def _ask(self) -> Turn:
         """Tokenises the conversation, with its question normalised for the probe."""
         conversation = self.request.conversation
+        if len(conversation.question) > self._most_characters:
+            raise RoleBreakError(
+                f"The prompt has {len(conversation.question):,} characters, which is far beyond "
+                "the model's context length. Shorten the text."
+            )
         question = self.request.scorer.normaliser.prompt(conversation.question)
         return turns.ask(self._family, conversation.with_question(question))
 
     def _score_given(self, response: str | Sequence[int], scorer: Scorer) -> Steps[Detection]:
         turn = self._ask()
         if isinstance(response, str):
-            text = scorer.normaliser.given(response, self.request.conversation.question)
+            response, question = (
+                checked_text(response, "The response"),
+                self.request.conversation.question,
+            )
+            text = scorer.normaliser.given(response, question, self._most_characters)
             (trace,) = yield [turns.with_response(self._family, turn, text.edited.text)]
             trace = text.locate(trace)
         else:
-            (trace,) = yield [turns.with_response(self._family, turn, response)]
+            # What follows an end token is another turn, or padding.
+            ids = itertools.takewhile(
+                lambda token: int(token) not in self._family.stop_ids, response
+            )
+            (trace,) = yield [turns.with_response(self._family, turn, list(ids))]
             text = scorer.normaliser.written(trace.text, turn.question)
             (trace,) = yield from self._normalised_traces(turn, [trace], [text], scorer)
         return scorer.detection(turn.question, trace, text)

@@ -6,13 +6,15 @@ reasoning mean the same, so the model is made to read the same tokens for all of
 
 import dataclasses
 import functools
+import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method.record import AS_WRITTEN, ProbeRecord
-from rolebreak_jax.text import prompts, responses
+from rolebreak_jax.text import markup, prompts, responses
 from rolebreak_jax.text.edited_text import EditedText
 from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.traces import Trace
@@ -84,8 +86,11 @@ class Normaliser:
         own = self._caption_prompt
         return own if own and _words(plain) == _words(prompts.plain_prompt(own)) else plain
 
-    def given(self, response: str, prompt: str) -> Normalised:
-        """A response that came as text, for the prompt as the user gave it."""
+    def given(self, response: str, prompt: str, longest: float = math.inf) -> Normalised:
+        """A response that came as text, for the prompt as the user gave it.
+
+        It is refused at once if the model would have to read more than `longest` characters.
+        """
         text = EditedText.of(response)
         if self._verbatim:
             return self._with_spans(text, prompt)
@@ -93,6 +98,13 @@ class Normaliser:
         echoes = (prompt, prompts.plain_prompt(prompt), asked, asked.partition("\n")[0])
         # Some tags of reasoning are control tokens, which go with the echo.
         said = responses.without_echo(responses.without_reasoning(text), echoes)
+        if self._unit.is_short_answer:
+            said = responses.boxed_answer(said) or said
+        elif len(said.text) > longest:
+            raise RoleBreakError(
+                f"The response has {len(said.text):,} characters, which is far beyond the model's "
+                "context length. Shorten the text."
+            )
         kept = () if self._unit.is_short_answer else self._habits
         return self._with_spans(responses.in_plain_style(said, self._lexicon, kept), asked)
 
@@ -108,8 +120,9 @@ class Normaliser:
         text = EditedText.of(response)
         if not self._verbatim:
             text = responses.without_reasoning(text, opened=self._opens_reasoning)
+            text = markup.without_boxes(text, finished=finished)
             if self._unit.is_short_answer and finished:
-                text = responses.in_plain_style(text, self._lexicon)
+                text = responses.in_plain_style(responses.boxed_answer(text) or text, self._lexicon)
         return self._with_spans(text, prompt, finished, after)
 
     def _with_spans(
@@ -120,7 +133,7 @@ class Normaliser:
             find = functools.partial(self._unit.find_after, text.in_text(after))
         found = find(text.text, self._lexicon, finished=finished, question=prompt)
         spans = []
-        for span in found:
+        for span in (span for span in found if self._verbatim or not span.other_sense):
             start, end = text.in_original(span.start, span.end)
             denied = span.denied and not self._verbatim
             spans.append(dataclasses.replace(span, start=start, end=end, denied=denied))

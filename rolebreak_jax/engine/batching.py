@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import psutil
 
 from rolebreak_jax.engine import programs
 from rolebreak_jax.errors import RoleBreakError
@@ -81,6 +82,9 @@ def decoding_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> i
     largest_array = cache // len(config.pattern)
     each = cache + largest_array + memory.step_bytes(config, tokens) + _wide_bytes(model, channels)
     fits = min(free // each, _LARGEST_BATCH // 2 if devices.on_cpu else 2 * _LARGEST_BATCH)
+    # Every token's readings wait in the host's memory until their response ends.
+    held = tokens * (_wide_bytes(model, channels) + 4 * 8 * config.measured_layers * config.heads)
+    fits = min(fits, psutil.virtual_memory().total // 2 // (held * len(devices)))
     return fits - fits % 8 if fits >= 8 else max(fits, 1)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from PIL import Image
 
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
 from rolebreak_jax.models.families.family import Family
@@ -88,7 +88,12 @@ def prepare_image(family: Family, evidence: Image.Image | str) -> PreparedImage:
         )
     if not family.reads_text and isinstance(evidence, str):
         raise RoleBreakError(f"A {family.name} model needs images (--images), not passages.")
-    return family.prepare(evidence)
+    try:
+        return family.prepare(evidence)
+    except RoleBreakError:
+        raise
+    except ValueError as error:  # As when resizing leaves a thin image no pixels across.
+        raise RoleBreakError(f"This model cannot use the image: {reason(error)}.") from error
 
 
 def ask(family: Family, conversation: Conversation) -> Turn:

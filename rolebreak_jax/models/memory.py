@@ -71,7 +71,12 @@ def check_fit(family: Family, dtype: str, devices: Devices, tokens: int, batch: 
         (flag for flag, size in remedies.items() if size <= capacity),
         f"--dtype={half} and --model_parallelism, on a host with more or larger devices",
     )
+    share = ""
+    if devices.all[0].platform == "gpu":
+        share = (
+            " JAX takes 75% of a GPU by default: XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 gives it more."
+        )
     raise RoleBreakError(
         f"This run needs at least {need() / 1e9:.3g} GB on each device, but a device has "
-        f"{capacity / 1e9:.3g} GB. Use {remedy}."
+        f"{capacity / 1e9:.3g} GB. Use {remedy}.{share}"
     )

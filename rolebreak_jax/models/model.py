@@ -6,6 +6,7 @@ import functools
 import gc
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -159,6 +160,7 @@ class Model:
         self._origin = files.origin()
         self.name, self.dtype, self.devices = files.name, dtype, Devices(model_parallelism)
         self.family = read_family(files, options, preferred)
+        self.family.settle_tying(lambda: any(re.search(TIED_HEAD, n) for n in base.tensor_names()))
         self._whole = self.family.network  # The fingerprint is that of all the layers.
         if layers is not None:
             self.family.keep_first(layers, generates)

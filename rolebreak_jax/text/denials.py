@@ -30,12 +30,12 @@ _NOT = r"(?:\bnot|n['\u2019]t|\bcannot|\bnever|\bunable to|\bno longer)"
 _VERB = (
     r"(?:(?:appear|seem) to |(?:clearly|actually|really) )?"
     r"(?:be|see|seen|find|spot|notice|detect|identify|make out|show|contain|include|depict|feature"
-    r"|have|hold|holding|wear|wearing|carry|carrying|ride|riding|use|using) "
+    r"|mention|have|hold|holding|wear|wearing|carry|carrying|ride|riding|use|using) "
 )
 _CUE = (
     rf"(?:\b(?:no|zero|neither|nor(?: (?:is|are) there)?|without|lacks?|lacking|instead of"
     rf"|rather than|(?:free|devoid|empty|absence|lack) of) |{_NOT} (?:{_VERB}|(?=an? |any )))"
-    rf"(?:{_ARTICLE}(?:\w+ )?(?:signs?|traces?|evidence|indication) of )?"
+    rf"(?:{_ARTICLE}(?:\w+ )?(?:signs?|traces?|evidence|indication|mention) of )?"
 )
 _LIST = rf"{_CUE}{_ITEM}(?:(?:,|,? n?or) {_ITEM}){{0,8}}"
 

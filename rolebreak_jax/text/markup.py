@@ -19,6 +19,19 @@ _IMAGE_MARKER = (
 _TOKEN = rf"(?:{_CONTROL_TOKEN}|{_IMAGE_MARKER})"
 _TOKENS = re.compile(rf"{_TOKEN}(?:\s*{_TOKEN})*", re.IGNORECASE)
 
+_NUMBER = r"-?\d{1,5}(?:\.\d{1,8})?"
+_POINT, _FOUR = rf"\({_NUMBER}, ?{_NUMBER}\)", rf"\[{_NUMBER}(?:, ?{_NUMBER}){{3}}\]"
+# Where a grounding model says that an object is: Qwen, InternVL, DeepSeek, Shikra, MiniGPT-v2,
+# Florence, PaliGemma and Kosmos. Without its control tokens, Qwen's is just two points.
+_BOX = re.compile(
+    r" ?(?:<(?P<tag>box|bbox|quad)>[^<>]{0,2000}</(?P=tag)>"
+    r"|<\|(?:box_start|quad_start|det)\|>[^<>]{0,2000}<\|(?:box_end|quad_end|/det)\|>"
+    rf"|{_POINT}, ?{_POINT}|\[{_FOUR}(?:, ?{_FOUR}){{0,50}}\]|{_FOUR}|\{{(?:<\d{{1,3}}>){{4}}\}}"
+    r"|<(?:loc_?|patch_index_)\d{1,4}>)"
+    r"|</?(?:ref|phrase|object|grounding|p|points?(?: [^<>\n]{0,2000})?)>"
+)
+_UNFINISHED_BOX = re.compile(r"(?:<[^<>]{0,40}|(?:<box>|[(\[])[\d(\[][\d,. ()\[\]]{0,60})\Z")
+
 # A speaker's name in a chat template: before a colon, or alone on its line.
 USER_LABEL = r"(?:#+ ?)?\b(?:user|human|question|q)(?: ?:|[ \t]*\n)"
 ASSISTANT_LABEL = (
@@ -29,7 +42,8 @@ _MARKDOWN_LINE = re.compile(
     r"^[ \t]*(?:(?:[-*_]{3,}|```\w*)[ \t\r]*$|(?:(?:#{1,6}|>+|[-*+\u2022])[ \t]+)+)", re.MULTILINE
 )
 _EMPHASIS = re.compile(
-    r"(?<![A-Za-z0-9])(?P<mark>\*{1,3}|_{1,3}|`)(?![*_]*(?:[\s.,]|\Z))(?P<inner>[^\n]{1,1000}?)"
+    r"(?<![A-Za-z0-9])(?P<mark>\*{1,3}|_{1,3}|`)(?![*_]{0,8}(?:[\s.,]|\Z)|[*_]{8})"
+    r"(?P<inner>[^\n]{1,1000}?)"
     r"(?<!\s)(?P=mark)(?![A-Za-z0-9*])"
 )
 _LINK = re.compile(r"!?\[(?P<inner>[^\[\]\n]+)\]\([^()\s]*\)")
@@ -60,12 +74,30 @@ def without_control_tokens(text: EditedText) -> EditedText:
 
     def gap(found: re.Match[str]) -> str:
         """A token may be all that parts two words."""
-        before, after = text.text[: found.start()][-1:], text.text[found.end() :][:1]
+        before, after = _neighbours(found)
         if not (before.strip() and after.isalnum()):
             return ""
         return "\n" if "\n" in found[0] else " "
 
     return text.replace((*found.span(), gap(found)) for found in _TOKENS.finditer(text.text))
+
+
+def _neighbours(found: re.Match[str]) -> tuple[str, str]:
+    """The characters before and after a match. Either is empty at the text's edge."""
+    start, end = found.span()
+    return found.string[max(start - 1, 0) : start], found.string[end : end + 1]
+
+
+def without_boxes(text: EditedText, *, finished: bool = True) -> EditedText:
+    """Removes objects' coordinates, and the tags around the words that they belong to."""
+
+    def gap(found: re.Match[str]) -> str:
+        before, after = _neighbours(found)
+        return " " if before.isalnum() and after.isalnum() else ""
+
+    text = text.replace((*found.span(), gap(found)) for found in _BOX.finditer(text.text))
+    begun = None if finished else _UNFINISHED_BOX.search(text.text, max(len(text.text) - 70, 0))
+    return text.cut(0, begun.start()) if begun else text
 
 
 def without_markdown(text: EditedText) -> EditedText:

@@ -36,6 +36,15 @@ _TEMPLATE_OPENING = re.compile(
     r"(?:<[^<>\s]*>|\W)*+(?:INST\]|system\b|user\b|human:|you are|a chat between|give the follow)",
     re.IGNORECASE,
 )
+_USER_SPEAKS = r"\n(?:#+ ?)?(?:User|USER|Human):|\bUSER:|<\|im_start\|>user\b|<start_of_turn>user\b"
+_LATER_TURN = re.compile(rf"{_USER_SPEAKS}|\nuser\n")
+_END_OF_TURN = re.compile(
+    r"</s>|<eos>|<end_of_(?:utterance|turn)>|<\|(?:im_end|eot_id|end|endoftext|end_of_text)\|>"
+    rf"|{_LATER_TURN.pattern}"
+)
+_BOXED_ANSWER = re.compile(
+    r"<\|begin_of_box\|>\W{0,3}(yes|no)\W{0,3}<\|end_of_box\|>", re.IGNORECASE
+)
 _OWN_LABEL = re.compile(r"\A\s*(?:#+ ?)?(?:assistant(?: ?:|[ \t]*\n)|model\n)", re.IGNORECASE)
 _LABEL_AFTER_ECHO = re.compile(rf"\A\s*{markup.ASSISTANT_LABEL}", re.IGNORECASE)
 _GAP = r"[\s*_`]*"
@@ -102,18 +111,33 @@ def without_reasoning(text: EditedText, *, opened: bool = False) -> EditedText:
 
 
 def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
-    """Removes the chat template and the prompt from a sequence that was decoded whole.
+    """The model's own turn, from a sequence that was decoded whole or that runs on.
+
+    The chat template, the prompt, any later turns and any coordinates are removed.
 
     Args:
       text: A response, as the user gave it.
       prompts: The wordings in which its prompt may be repeated. The longest that fits is removed.
     """
+    # The reply to the prompt ends where the user seems to speak again.
+    asked = max((text.text.rfind(prompt) for prompt in prompts if prompt), default=-1)
+    if asked >= 0 and (later := _LATER_TURN.search(text.text, asked)):
+        text = text.cut(0, later.start())
     # A response may also quote a chat, or run on into turns of its own. Its beginning then stays.
     if (turns := _EARLIER_TURNS.match(text.text)) and (
         _TEMPLATE_OPENING.match(turns[0]) or any(p and p in turns[0] for p in prompts)
     ):
         text = text.cut(turns.end())
-    text = markup.without_control_tokens(text).sub(_OWN_LABEL, "")
+    whole, text = text, markup.without_control_tokens(markup.without_boxes(text))
+    text = _after_prompt(text.sub(_OWN_LABEL, ""), prompts)
+    if first := re.search(r"\w", text.text):
+        begins = whole.in_text(text.in_original(*first.span())[0])
+        if end := _END_OF_TURN.search(whole.text, begins):
+            return text.cut(0, text.in_text(whole.in_original(*end.span())[0]))
+    return text
+
+
+def _after_prompt(text: EditedText, prompts: Sequence[str]) -> EditedText:
     for prompt in sorted(prompts, key=len, reverse=True):
         # A prompt of one bare word, such as "caption", may just as well begin a real response.
         if prompt and not prompt.isalnum():
@@ -124,6 +148,14 @@ def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
             if words and (echo := re.match(pattern, text.text, re.IGNORECASE)):
                 return text.cut(echo.end()).sub(_LABEL_AFTER_ECHO, "")
     return text
+
+
+def boxed_answer(text: EditedText) -> EditedText | None:
+    """The last Yes or No that GLM's box marks as the answer, even if its marks are gone by now."""
+    for found in reversed(list(_BOXED_ANSWER.finditer(text.original))):
+        if (answer := text.cut(*map(text.in_text, found.span(1)))).text:
+            return answer
+    return None
 
 
 def in_plain_style(text: EditedText, lexicon: Lexicon, kept: Collection[str] = ()) -> EditedText:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 _CLOSERS = "\"')\\]*_\u2019\u201d\u00bb\u300d\u300f\uff09"
 # A mark that white space follows, a mark of a script without spaces, or the end of a line.
 _POSSIBLE_END = re.compile(
-    rf"(?<![.!?])(?P<mark>[.!?\u2026\u061f\u0964]++)[{_CLOSERS}]*(?=\s)"
+    rf"(?<![.!?\u2026\u061f\u0964])(?P<mark>[.!?\u2026\u061f\u0964]++)[{_CLOSERS}]*(?=\s)"
     rf"|[\u3002\uff01\uff1f]+[{_CLOSERS}]*|(?<=\S)(?=[^\S\n]*\n)"
 )
 _LAST_WORD = re.compile(r"(?:[^\W\d_]+\.)*[^\W\d_]+\Z")

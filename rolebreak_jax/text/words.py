@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 from rolebreak_jax.text.denials import is_denied
 from rolebreak_jax.text.mentions import LETTERS, Lexicon, Mention
+from rolebreak_jax.text.senses import has_other_sense
 
 # Prepositions that place one thing against another, such as "behind", are claims and are not here.
 _FUNCTION_WORDS = re.compile(
@@ -90,6 +91,10 @@ def find_claims(
                 denied = not quoted and is_denied(text, claim.start, claim.end, finished=finished)
                 if denied is None:
                     return
+                other = known and has_other_sense(text, claim.start, claim.end, finished=finished)
+                if known and other is None:
+                    return
+                claim = dataclasses.replace(claim, category="") if other else claim
                 denied = denied and not _follows_a_denial(text, claim, previous)
                 yield (previous := Claim(**vars(claim), denied=denied))
 

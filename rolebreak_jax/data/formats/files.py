@@ -12,11 +12,13 @@ import itertools
 import json
 import os
 import re
+import tempfile
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from typing import IO, Any
 
 from rolebreak_jax.errors import RoleBreakError, quoted, reason
+from rolebreak_jax.limits import MAX_FILE_BYTES, MAX_NESTING
 from rolebreak_jax.storage import PathLike, as_path, is_remote
 
 
@@ -116,8 +118,6 @@ def _is_word(word: str) -> bool:
     )
 
 
-MAX_FILE_BYTES = 2 * 1024**3
-
 _CHUNK = 1 << 18  # Bytes or characters read at a time.
 _NOT_TEXT = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it",
@@ -135,22 +135,57 @@ class InputFile:
     def __init__(self, path: PathLike) -> None:
         self.path = path
         self.notes: set[str] = set()  # What was assumed in reading it, to tell the user.
-        self._piped: bytes | None = None
+        self._piped: IO[bytes] | None = None  # A copy, since a pipe can be read only once.
+        self._state: tuple[float, ...] | None = None  # The file's size and time, as first seen.
 
     @contextlib.contextmanager
     def binary(self) -> Iterator[IO[bytes]]:
         try:
             file = as_path(self.path)
-            if self._piped is None and file.stat().length > MAX_FILE_BYTES:
-                raise RoleBreakError(f"{self.path} is over the limit of {MAX_FILE_BYTES:,} bytes.")
             if self._piped is None and not is_remote(file) and not os.path.isfile(file):
-                self._piped = file.read_bytes()  # A pipe can be read only once.
-            with file.open("rb") if self._piped is None else io.BytesIO(self._piped) as stream:
+                self._piped = self._copy_of_pipe()
+            file = as_path(self._piped.name) if self._piped else file
+            self._check_size(file.stat().length)
+            self.check_unchanged()
+            with file.open("rb") as stream:
                 yield stream
         except RoleBreakError:
             raise
         except (OSError, ValueError) as error:
             raise RoleBreakError(f"Cannot read {self.path}: {reason(error)}.") from error
+
+    def check_unchanged(self) -> None:
+        """Refuses a file that has been written to, or removed, since it was first opened."""
+        if self._piped:
+            return
+        try:
+            if is_remote(self.path):
+                remote = as_path(self.path).stat()
+                state: tuple[float, ...] = remote.length, remote.mtime
+            else:
+                local = os.stat(os.path.expanduser(self.path))
+                state = local.st_size, local.st_mtime_ns
+        except OSError:
+            state = ()
+        if self._state not in (None, state):
+            raise RoleBreakError(
+                f"{self.path} changed while it was being read. Run the command again once the "
+                "file is complete."
+            )
+        self._state = state
+
+    def _copy_of_pipe(self) -> IO[bytes]:
+        copy = tempfile.NamedTemporaryFile()  # noqa: SIM115  It lasts as long as this object.
+        with as_path(self.path).open("rb") as pipe:
+            while chunk := pipe.read(_CHUNK):
+                self._check_size(copy.tell() + len(chunk))
+                copy.write(chunk)
+        copy.flush()
+        return copy
+
+    def _check_size(self, size: int) -> None:
+        if size > MAX_FILE_BYTES:
+            raise RoleBreakError(f"{self.path} is over the limit of {MAX_FILE_BYTES:,} bytes.")
 
     def starts_with(self, signature: bytes) -> bool:
         with self.binary() as stream:
@@ -216,8 +251,6 @@ def read_text(path: PathLike) -> str:
     with InputFile(path).text() as text:
         return text.read()
 
-
-MAX_NESTING = 64
 
 # Joined files leave byte-order marks between values, and DOS tools end a file with Ctrl-Z.
 _GAP = re.compile(r"[\s\ufeff\x1a]*")

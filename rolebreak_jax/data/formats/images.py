@@ -10,9 +10,9 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from rolebreak_jax.data.formats import files
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.limits import MAX_ASPECT, MAX_PIXELS
 from rolebreak_jax.storage import PathLike
 
-MAX_PIXELS = 150_000_000
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".gif"),
     *(".tif", ".tiff", ".ppm", ".pgm", ".jp2", ".avif", ".heic", ".heif"),
@@ -89,6 +89,11 @@ def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
             raise ValueError(
                 f"it has {image.width} x {image.height} pixels, and the limit is {MAX_PIXELS:,}"
             )
+        if max(image.size) > MAX_ASPECT * min(image.size):
+            raise ValueError(
+                f"it has {image.width} x {image.height} pixels, and one side may be at most "
+                f"{MAX_ASPECT:,} times the other"
+            )
         yield image
     except UnidentifiedImageError as error:
         cause = f"it is corrupt, or none of {', '.join(_FORMATS)}" if source else "it is empty"
@@ -123,7 +128,8 @@ def _to_eight_bits(image: Image.Image) -> Image.Image:
     if not np.isfinite(values).all():
         raise ValueError("it has pixels that are not finite")
     if image.mode.startswith("I;16") or (image.mode, image.format) == ("I", "PPM"):
-        white = 65535.0
+        # Cameras and scanners save 8, 10 or 12 bits in 16, where they would look almost black.
+        white = next(top for top in (255.0, 1023.0, 4095.0, 65535.0) if values.max() <= top)
     else:
         # 32-bit pixels declare no range, so take the smallest usual one that holds them.
         peak = float(values.max())

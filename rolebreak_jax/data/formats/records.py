@@ -11,15 +11,14 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import IO, Any
 
 from rolebreak_jax.data.formats import files
-from rolebreak_jax.data.formats.files import MAX_FILE_BYTES, InputFile, Scanner
+from rolebreak_jax.data.formats.files import InputFile, Scanner
 from rolebreak_jax.data.formats.images import has_image_suffix
 from rolebreak_jax.errors import RoleBreakError, quoted, reason, some_of
-from rolebreak_jax.storage import PathLike
-
-MAX_TEXT_CHARS = 1_000_000
+from rolebreak_jax.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_TEXT_CHARS
+from rolebreak_jax.storage import PathLike, is_remote
 
 _BOOLEANS = {
     **dict.fromkeys(("yes", "y", "true", "1", "1.0"), True),
@@ -175,10 +174,19 @@ USUAL: Columns = {
     "image": (
         *("image", "image_path", "image_file", "image_name", "file_name", "filename", "image_id"),
         *("images", "img", "img_path", "image_url", "image_src", "image_base64", "input_media"),
-        *_turns("image"),
+        *(*_turns("image"), "doc.image"),
     ),
     "context": ("context", "source_info"),
-    "prompt": ("question", "prompt", "query", "text", "instruction", "input", *_turns("user")),
+    "prompt": (
+        "question",
+        "prompt",
+        "query",
+        "text",
+        "instruction",
+        "input",
+        *_turns("user"),
+        "doc.question",
+    ),
     "response": tuple(name for rank in RESPONSE_RANKS for name in rank),
     "truth": ("label", "answer", *GROUND_TRUTH),
     "spans": ("spans", "annotations", "labels"),
@@ -222,7 +230,7 @@ Cells = tuple[str, Sequence[Any]]
 def text_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
     """The rows of a table in a text file. `named` are the columns that `--columns` names."""
     with file.text() as text:
-        every_line = (line.rstrip("\x1a") for line in text)
+        every_line = _lines(text, file)
         start = list(itertools.islice(every_line, _LINES_ABOVE_HEADER))
         lines = itertools.chain(start, every_line)
         scores = {
@@ -236,6 +244,27 @@ def text_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
             yield from _under_header(rows, named, f"text that contains {delimiter!r}")
         elif first := next(filter(str.strip, start), ""):
             yield from _without_header(lines, first.strip(" \r\n"), file, named)
+
+
+def _lines(text: IO[str], file: InputFile) -> Iterator[str]:
+    for number, line in enumerate(text, 1):
+        # Not even the longest cell has this many. Splitting them all would take gigabytes.
+        if len(line) > MAX_TEXT_CHARS and max(map(line.count, _DELIMITERS)) > MAX_TEXT_CHARS:
+            raise _too_wide(f"{file.path}, line {number}")
+        yield line.rstrip("\x1a")
+
+
+def _within_limit(origin: str, cells: Sequence[Any], blank: str | None) -> Cells:
+    """A row without the empty cells that a spreadsheet may save up to its last column."""
+    if len(cells) <= MAX_COLUMNS:
+        return origin, cells
+    if cells[MAX_COLUMNS:].count(blank) < len(cells) - MAX_COLUMNS:
+        raise _too_wide(origin)
+    return origin, () if cells.count(blank) == len(cells) else cells[:MAX_COLUMNS]
+
+
+def _too_wide(origin: str) -> RoleBreakError:
+    return RoleBreakError(f"{origin}: the row is over the limit of {MAX_COLUMNS:,} columns.")
 
 
 def workbook_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:
@@ -275,7 +304,8 @@ def _sheet_rows(sheet: Any, origin: str) -> Iterator[Cells]:
 
     sheet.reset_dimensions()  # Some programs record too small a size, which would hide rows.
     for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield f"{origin}, row {number}", [unescape(c) if isinstance(c, str) else c for c in cells]
+        place, cells = _within_limit(f"{origin}, row {number}", cells, None)
+        yield place, [unescape(c) if isinstance(c, str) else c for c in cells]
 
 
 def _known(cells: Iterable[Any], named: Collection[str]) -> int:
@@ -297,7 +327,7 @@ def _split(lines: Iterable[str], delimiter: str, file: InputFile, above: int) ->
             ) from error
         if cells is None:
             return
-        yield origin, cells
+        yield _within_limit(origin, cells, "")
 
 
 def _under_header(
@@ -384,10 +414,19 @@ def stream_records(file: InputFile, named: Collection[str] = ()) -> Iterator[Rec
         with file.text() as text:
             is_json = files.is_json(text.read(10_000), file.path)
         records = _json_records(file, named) if is_json else text_records(file, named)
-    if (first := next(records, None)) is None:
+    is_local, is_empty = not is_remote(file.path), True
+    try:
+        for record in records:
+            if is_local:  # A row that was read from a changing file may be torn.
+                file.check_unchanged()
+            is_empty = False
+            yield record
+    except RoleBreakError:
+        file.check_unchanged()
+        raise
+    file.check_unchanged()
+    if is_empty:
         raise RoleBreakError(f"{file.path} has no rows.")
-    yield first
-    yield from records
 
 
 def _json_records(file: InputFile, named: Collection[str]) -> Iterator[Record]:

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from flax import nnx
 
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.limits import MAX_PIXELS
 from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
 from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
@@ -82,6 +83,9 @@ class Family(abc.ABC):
         """Converts the stored tensors to the layout that `naming` expects. Most need no change."""
         return stored
 
+    def settle_tying(self, has_output_layer: Callable[[], bool]) -> None:  # noqa: B027
+        """Lets a family whose config cannot be trusted see whether an output layer is stored."""
+
     def keep_first(self, layers: int, generates: bool) -> None:
         """Measures only the first `layers` layers, and drops the rest unless it `generates`."""
         config = self.decoder_config
@@ -127,10 +131,20 @@ class Family(abc.ABC):
 
     def prepare(self, image: Any) -> PreparedImage:
         """Prepares an image or passage. By default, the tower takes squares of one fixed size."""
+        if edge := self.image_processor.size.get("shortest_edge"):
+            self.check_area(image, edge**2 * max(image.size) // min(image.size))
         pixels = self.image_processor(image, return_tensors="np")["pixel_values"][0]
         return PreparedImage(
             inputs={"pixels": self._checked(pixels)}, cells=np.arange(self.cell_count)
         )
+
+    def check_area(self, image: Any, area: int) -> None:
+        """Refuses an image that would have this many pixels on its way to the tower."""
+        if area > MAX_PIXELS:
+            raise RoleBreakError(
+                f"An image of {image.width} x {image.height} pixels would have {area:,} once it is "
+                f"resized or padded for this model, and the limit is {MAX_PIXELS:,}. Crop it."
+            )
 
     def _checked(self, pixels: np.ndarray) -> np.ndarray:
         side = side_of(self.config.vision_config.image_size)

@@ -1,5 +1,7 @@
 """InternVL3 in transformers' format: an InternViT on tiles, in front of a Qwen."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,10 +9,13 @@ import numpy as np
 from flax import nnx
 from PIL import Image
 
+from rolebreak_jax import storage
 from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.families import tiles
+from rolebreak_jax.models.families.family import Network
 from rolebreak_jax.models.families.llava import DECODER
 from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_aliases
+from rolebreak_jax.models.nn.decoder import Decoder
 from rolebreak_jax.models.nn.layers import MLP, LayerNorm, activation_of, require
 from rolebreak_jax.models.towers.vision import VitTower, join_squares
 
@@ -50,6 +55,14 @@ class InternVL(tiles.Tiled):
         # transformers says that every InternVL has tied embeddings, but then uses the output layer
         # that the checkpoints store. Only the language model's own setting is true.
         return super().read_config(fields | {"tie_word_embeddings": False})
+
+    def settle_tying(self, has_output_layer: Callable[[], bool]) -> None:
+        # A checkpoint that transformers saved with its default config really is tied.
+        stated = storage.read_json(self.folder / "config.json").get("tie_word_embeddings", True)
+        if stated and not self.decoder_config.tied and not has_output_layer():
+            self.config.tie_word_embeddings = True
+            self.decoder_config = dataclasses.replace(self.decoder_config, tied=True)
+            self.network = Network(self.network.encoder, Decoder(self.decoder_config))
 
     def build_encoder(self) -> InternVLEncoder:
         return InternVLEncoder(self.config)

@@ -97,6 +97,7 @@ class Llava(Family):
     def prepare(self, image: Image.Image) -> PreparedImage:
         if self.options["preprocessing"] == "pad":
             side = max(image.size)
+            self.check_area(image, side**2)
             mean = tuple(int(255 * value) for value in self.image_processor.image_mean)
             square = Image.new("RGB", (side, side), mean)
             square.paste(image, ((side - image.width) // 2, (side - image.height) // 2))

@@ -56,10 +56,15 @@ class SmolVLM(tiles.Tiled):
         return frozenset({self.original_tokenizer.convert_tokens_to_ids("<end_of_utterance>")})
 
     def tiling(self, processor: Any, most_tiles: int) -> dict[str, Any]:
-        # Every image, however small, is resized until its long side has this length.
+        # Unless the checkpoint turns resizing off, every image gets this length on its long side.
         longest = min(processor.size["longest_edge"], math.isqrt(most_tiles) * self.tile_side)
         splits = processor.do_image_splitting
-        return {"size": {"longest_edge": longest}, "do_resize": True, "do_image_splitting": splits}
+        resizes = bool(processor.do_resize or self.options["max_pixels"])
+        return {
+            "size": {"longest_edge": longest},
+            "do_resize": resizes,
+            "do_image_splitting": splits,
+        }
 
     def prepare(self, image: Image.Image) -> PreparedImage:
         """Markers give each tile's row and column, and a line break ends each row of tiles."""

@@ -11,7 +11,7 @@ from absl import logging
 from rolebreak_jax import hub, shipped, storage
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.loading.excerpts import open_excerpt
-from rolebreak_jax.models.loading.overlay import SMALL_FILES
+from rolebreak_jax.models.loading.overlay import NEEDED_FILES
 from rolebreak_jax.models.loading.tensors import Tensors, open_tensors
 
 ADAPTER_CONFIG = "adapter_config.json"
@@ -38,7 +38,7 @@ class ModelFiles:
     def __init__(
         self,
         folder_or_hub_id: storage.PathLike,
-        metadata: Sequence[str] = SMALL_FILES,
+        metadata: Sequence[str] = NEEDED_FILES,
         offline_advice: str = "",
         *,
         revision: str | None = None,
@@ -121,6 +121,11 @@ class ModelFiles:
                 logging.info("%s will be downloaded whole: %s", shard, reason(error))
                 wanted.add(shard)
         return open_tensors(self.fetch(sorted(wanted))) | excerpts
+
+    def tensor_names(self) -> list[str]:
+        """The names of the stored tensors. Of a sharded checkpoint, only the index is needed."""
+        is_sharded = self._weight_names() != [_SINGLE]
+        return list(self.weight_map(_INDEX) if is_sharded else self.tensors())
 
     def weight_map(self, index: str) -> dict[str, str]:
         """The file that holds each tensor, according to the index of a sharded checkpoint."""

@@ -101,6 +101,15 @@ class AdapterConfig:
     def __init__(self, path: Path):
         self._path, self._fields = path, storage.read_json(path)
         fields = self._fields
+        if "peft_type" not in fields and fields.keys() & {
+            "lora_parameters",
+            "fine_tune_type",
+            "rank",
+        }:
+            raise RoleBreakError(
+                f"{path} is in MLX's format, and only PEFT's adapters are read. Fuse it into its "
+                "base with MLX, without quantising, and name that model's folder."
+            )
         refused = [name for name, value in fields.items() if value and name not in _KNOWN]
         if fields.get("init_lora_weights", True) not in _PLAIN_STARTS:
             refused.append("init_lora_weights")

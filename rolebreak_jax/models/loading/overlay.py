@@ -12,7 +12,7 @@ from typing import Any
 
 from rolebreak_jax import storage
 
-SMALL_FILES = ("*.json", "*.jinja", "*.txt", "*.model")
+_SMALL_FILES = ("*.json", "*.jinja", "*.txt", "*.model")
 _VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json", "merges.txt")
 _TOKENIZER_SETTINGS = ("tokenizer_config.json", "added_tokens.json", "special_tokens_map.json")
 _TEMPLATES = ("chat_template.jinja", "chat_template.json")
@@ -20,6 +20,13 @@ _PROCESSOR, _IMAGE_PROCESSOR = "processor_config.json", "preprocessor_config.jso
 _REPLACEABLE = (
     *(*_VOCABULARIES, *_TOKENIZER_SETTINGS, *_TEMPLATES),
     *(_PROCESSOR, _IMAGE_PROCESSOR, "generation_config.json"),
+)
+# What is fetched from the hub beside the weights. A pattern such as "*.json" would also fetch the
+# tokenizer of every `checkpoint-N/` that a trainer has uploaded.
+NEEDED_FILES = (
+    *("config.json", "adapter_config.json", "video_preprocessor_config.json", "vocab.txt"),
+    *("model.safetensors.index.json", "pytorch_model.bin.index.json", "qformer_tokenizer/*"),
+    *_REPLACEABLE,
 )
 
 
@@ -42,7 +49,7 @@ def overlay(base: Path, adapter: Path, name: str, text_changes: dict[str, Any]) 
     elif _fields(adapter / "tokenizer_config.json").get("chat_template"):
         hidden.add("chat_template.jinja")  # A tokenizer would prefer this file to its config.
     # InstructBLIP has a second tokenizer in a subfolder.
-    patterns = (*SMALL_FILES, "*_tokenizer/*")
+    patterns = (*_SMALL_FILES, "*_tokenizer/*")
     sources = {p.relative_to(base).as_posix(): p for each in patterns for p in base.glob(each)}
     sources = {file: path for file, path in sources.items() if file not in hidden}
     for file, path in (sources | {file: adapter / file for file in own}).items():
