@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from absl import flags
 
 from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.report.terminal import say
 
 
 def define_flags() -> None:
@@ -25,7 +26,7 @@ def main(_: Sequence[str]) -> None:
     pieces = {name: flags.FLAGS[name].value or "" for name in ("blip2", "vision", "qformer")}
     needed = {name: settings.required_flag(name) for name in ("output", "llm", "projection")}
     convert_minigpt4(**needed, **pieces)
-    print(f"MiniGPT-4 is in {flags.FLAGS.output}.")
+    say(f"MiniGPT-4 is in {flags.FLAGS.output}.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from rolebreak_jax import hosts, pipeline
 from rolebreak_jax.launch import runner, settings
+from rolebreak_jax.report.terminal import say
 
 
 def define_flags() -> None:
@@ -14,7 +15,7 @@ def main(_: Sequence[str]) -> None:
     config = settings.read("model", "benchmark", "annotations", "workdir")
     pipeline.extract(config)
     if hosts.is_lead():
-        print(f"The features are in {config.workdir}/features.")
+        say(f"The features are in {config.workdir}/features.")
 
 
 if __name__ == "__main__":

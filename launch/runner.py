@@ -1,6 +1,7 @@
 """What every command does first and last: joining hosts, cached compiling, and plain errors."""
 
 import contextlib
+import errno
 import io
 import os
 import re
@@ -8,15 +9,14 @@ import signal
 import sys
 import traceback
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import jax
 from absl import app, flags, logging
 
 from rolebreak_jax import hosts, storage
 from rolebreak_jax.data.formats.files import from_system
-from rolebreak_jax.errors import RoleBreakError, quoted, shortened
-from rolebreak_jax.launch import overwriting, settings, termination
+from rolebreak_jax.errors import RoleBreakError, quoted, reason, shortened
+from rolebreak_jax.launch import compilation_cache, overwriting, settings, termination
 
 # The flags that hold words. The others may hold paths, which must stay as the system gave them.
 _TEXT_FLAGS = (
@@ -57,14 +57,16 @@ def run(
                 f"Unexpected argument {quoted(argv[1])}. Separate several files with commas, "
                 "and quote a text with spaces."
             )
+        settings.check_repeats()
         _decode_text_flags()
         overwriting.protect({name: given[name].value for name in given if given[name].present})
-        _use_compilation_cache()
+        compilation_cache.use()
         if on_many_hosts:
             hosts.join(given.coordinator_address, given.num_processes, given.process_id)
         else:
             hosts.join(None, 1, None)
         main(argv)
+        sys.stdout.flush()  # A full disk may show only now.
         # On its way out, a host waits only five minutes for the others, and then aborts them all.
         # JAX gives `shutdown_timeout_seconds` to the coordinator, but not to each host's client.
         hosts.wait_for_all("the first host to finish")
@@ -93,7 +95,13 @@ def run(
             except Exception as error:
                 if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
                     advice = "Lower --batch_size, or raise --model_parallelism."
+                    if jax.default_backend() == "gpu":
+                        advice += " XLA_PYTHON_CLIENT_MEM_FRACTION=0.95 lets JAX use more of a GPU."
                     _fail(f"Error: Out of memory. {advice}", 1)
+                if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    _fail(
+                        f"Error: Cannot write {error.filename or 'the output'}: {reason(error)}.", 1
+                    )
                 _fail(shortened(traceback.format_exc()), 1)
 
     # ml_collections' own spelling of an override, `--config.name=value`, works too.
@@ -130,17 +138,13 @@ def _end_terminated() -> None:
 
 
 def _fail(message: str, status: int, at_once: bool = False) -> None:
-    with contextlib.suppress(OSError):  # A job that is ended may have lost its terminal or pipe.
+    try:
         sys.stdout.flush()
+    except OSError:  # Python would try again at its exit, and print a second error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    with contextlib.suppress(OSError):  # A job that is ended may have lost its terminal or pipe.
         print(message, file=sys.stderr, flush=True)
     if at_once or jax.distributed.is_initialized():
         hosts.announce_stop(status, message.strip().splitlines()[-1])
         os._exit(status)  # An orderly exit would wait for other threads, and for the other hosts.
     sys.exit(status)
-
-
-def _use_compilation_cache() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "rolebreak-jax"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)

@@ -12,11 +12,11 @@ from absl import flags
 from ml_collections import ConfigDict
 from PIL import Image
 
-from rolebreak_jax import shipped
+from rolebreak_jax import progress, shipped
 from rolebreak_jax.configs import builtin, default, paper
 from rolebreak_jax.data.benchmarks.example import UNLABELLED
 from rolebreak_jax.data.formats.images import open_image
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.launch import overwriting
 from rolebreak_jax.pipeline import PROMPT_OPTIONS
 
@@ -27,6 +27,7 @@ BENCHMARK = (
 )
 GENERATION = ("max_new_tokens", "temperature", "top_p", "seed")
 EXTRACTION = ("judge", "layers", "scored_token", *GENERATION, "channels", "batch_size")
+_WHAT_TO_SCORE = ("image", "context", "prompt", "response")
 FITTING = ("eps", "C", "seeds", "allow_partial", "labels")
 
 
@@ -58,6 +59,29 @@ def flag(name: str, kind: type, value: object, text: str) -> None:
     # Listed under the main module, which is where `--help` looks.
     shown = list(value) if isinstance(value, tuple) else value
     _DEFINERS[kind](name, shown, text, module_name=sys.argv[0])
+    if kind is not tuple:
+        _note_values(flags.FLAGS[name])
+
+
+def _note_values(defined: flags.Flag) -> None:
+    """Has a flag keep every value that it is given, of which absl keeps only the last."""
+    parse, values = defined.parse, vars(defined).setdefault("all_values", [])
+
+    def parse_and_note(argument: Any) -> None:
+        parse(argument)
+        values.append(defined.value)
+
+    vars(defined)["parse"] = parse_and_note
+
+
+def check_repeats() -> None:
+    """Refuses two different things to score. Of any other flag's values, says which one counts."""
+    for name in filter(given, flags.FLAGS):
+        if len(set(values := vars(flags.FLAGS[name]).get("all_values", ()))) > 1:
+            listed = f"--{name} is given more than once ({some_of(map(quoted, values))})"
+            if name in _WHAT_TO_SCORE:
+                raise RoleBreakError(f"{listed}. Give one, or a folder or file of many as --input.")
+            progress.note(f"{listed}. The last one counts.")
 
 
 def define(*names: str) -> None:

@@ -12,6 +12,7 @@ from rolebreak_jax.data.formats.evidence import Images
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.launch import runner, settings
 from rolebreak_jax.recipes.builtin_model.train import Recipe, hold_back, train, train_probes
+from rolebreak_jax.report.terminal import say
 
 FLAGS, DEFAULT = flags.FLAGS, Recipe()
 
@@ -45,7 +46,7 @@ def main(_: Sequence[str]) -> None:
     model = train(own, Images(images), folder, recipe)
     logging.set_verbosity(logging.WARNING)
     train_probes(model, held_back, images, folder)
-    print(f"The model and its probes are in {model}. Try: rolebreak detect --model={model} ...")
+    say(f"The model and its probes are in {model}. Try: rolebreak detect --model={model} ...")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.store import planning
 from rolebreak_jax.store.compat import in_stored_form
+from rolebreak_jax.store.doubts import doubts_about_store
 from rolebreak_jax.store.examples import label_columns
 from rolebreak_jax.store.format import FIRST_LAYERS_VERSION, PLAIN_VERSION, Manifest, Response, Rows
 from rolebreak_jax.store.shards import Store
@@ -353,7 +354,7 @@ def extract(
     if any(example.unsure for example in benchmark.examples) and store.selection() is None:
         # Shards keep every mention, for later labels. It is the selection that leaves some out.
         store.select(store.manifest, selection)
-    if shards := planning.unfinished_shards(store, selection):
+    if shards := planning.unfinished_shards(store, selection, benchmark):
         run.fill(store, shards)
     hosts.wait_for_all()
     if hosts.is_lead() and (absent := store.absent_shards()):
@@ -361,6 +362,8 @@ def extract(
             f"All hosts have finished, but {store.folder} lacks {len(absent)} shards. --workdir "
             "must be one place that all of them see, such as gs:// or a shared file system."
         )
+    for sentence in doubts_about_store(store) if hosts.is_lead() else ():
+        progress.note(sentence)
     return store
 
 

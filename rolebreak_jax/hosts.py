@@ -100,6 +100,16 @@ def tpu_chips(environment: Environment) -> int:
     return len(glob.glob("/dev/accel[0-9]*") or glob.glob("/dev/vfio/[0-9]*"))
 
 
+def is_whole_slice(environment: Environment) -> bool:
+    """Whether the environment says that this TPU host is the only one.
+
+    Kaggle lists it as "local", which JAX's detection would take for a host's name and wait for.
+    """
+    listed = environment.get("TPU_PROCESS_ADDRESSES") or environment.get("TPU_WORKER_HOSTNAMES")
+    has_one_slice = environment.get("MEGASCALE_NUM_SLICES", "1") in ("", "1")
+    return bool(listed) and "," not in (listed or "").strip(",") and has_one_slice
+
+
 def lone_tpu_settings(environment: Environment, chips: int) -> dict[str, str]:
     """Returns the variables that make one worker of a TPU pod use only its own chips.
 
@@ -109,7 +119,7 @@ def lone_tpu_settings(environment: Environment, chips: int) -> dict[str, str]:
     chosen = {"TPU_PROCESS_BOUNDS", "TPU_VISIBLE_CHIPS", "TPU_VISIBLE_DEVICES"} & environment.keys()
     # A pod's workers have four chips in a square. A host with another number is a whole slice.
     bounds = environment.get("TPU_CHIPS_PER_HOST_BOUNDS", "2,2,1" if chips == 4 else None)
-    if chosen or not chips or bounds is None:
+    if chosen or not chips or bounds is None or is_whole_slice(environment):
         return {}
     replaced = {name: value for name, value in _LONE_TPU_HOST.items() if name in environment}
     return {"TPU_PROCESS_BOUNDS": "1,1,1", "TPU_CHIPS_PER_PROCESS_BOUNDS": bounds, **replaced}
@@ -159,7 +169,7 @@ def join_options(
     if in_slurm_step(environment):
         gpus = slurm_gpus(environment)
         return {"local_device_ids": gpus, "cluster_detection_method": "slurm"}
-    return {} if on_tpu else None
+    return {} if on_tpu and not is_whole_slice(environment) else None
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:

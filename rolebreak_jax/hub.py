@@ -79,7 +79,10 @@ def download(
         )
     # The hub client's errors come from several HTTP libraries and share no base class.
     except Exception as error:
-        unreachable = isinstance(error, errors.LocalEntryNotFoundError)
+        # The client does not turn to the cache if it is a proxy that stands in the way.
+        unreachable = (
+            isinstance(error, errors.LocalEntryNotFoundError) or "Proxy" in type(error).__name__
+        )
         if unreachable and (folder := _cached(name, revision, essential)):
             return folder
         raise RoleBreakError(f"{_explain(name, revision, error)} {advice}".strip()) from error

@@ -100,8 +100,10 @@ def label_captions(
 
 def _check_store(store: Store, model: Model, benchmark: Benchmark) -> None:
     """Refuses another model's or benchmark's workdir now, and not after all the captions."""
-    fields = {"model": model.record, "prompt": model.prompt_identity, "benchmark": benchmark.name}
-    store.refuse_differences(dataclasses.replace(store.manifest, **fields))
+    wanted = dataclasses.replace(
+        store.manifest, model=model.record, prompt=model.prompt_identity, benchmark=benchmark.name
+    )
+    store.refuse_differences(wanted)
 
 
 class _Run:

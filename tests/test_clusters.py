@@ -113,3 +113,18 @@ def test_a_command_for_one_host_does_not_wait_for_the_pod(command, monkeypatch, 
     monkeypatch.setattr(hosts.jax.distributed, "initialize", lambda **_: pytest.fail("It joined."))
     command(*arguments)
     assert ALONE.items() <= os.environ.items()
+
+
+@pytest.mark.parametrize(
+    ("environment", "is_alone"),
+    [
+        ({"TPU_PROCESS_ADDRESSES": "local", "TPU_CHIPS_PER_HOST_BOUNDS": "2,4,1"}, True),  # Kaggle
+        ({"TPU_WORKER_HOSTNAMES": "localhost"}, True),
+        ({"TPU_WORKER_HOSTNAMES": "first,second"}, False),
+        ({"TPU_WORKER_HOSTNAMES": "localhost", "MEGASCALE_NUM_SLICES": "2"}, False),
+        ({}, False),
+    ],
+)
+def test_a_tpu_host_that_lists_only_itself_joins_nothing(environment, is_alone):
+    assert (hosts.join_options(None, None, None, environment, on_tpu=True) is None) == is_alone
+    assert (lone_tpu_settings(environment, 4) == {}) == is_alone

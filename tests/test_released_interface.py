@@ -654,3 +654,14 @@ def test_the_training_scripts_write_models_that_load(script, scenes, tmp_path, m
     assert rb.load_probe(tmp_path / "mine/builtin/answers").info.unit == "answer"
     # After one step the model names no object, so only the last probe has nothing to learn from.
     assert "Extracting coco" in errors and "the rows come from 0" in errors
+
+
+# Finished results are reused by version, so no release may have an earlier one's.
+RELEASED_VERSIONS = {"c79ec1b": "0.1.0", "2598f2c": "0.1.0"}
+
+
+def test_the_version_is_above_every_released_one():
+    def numbers(version):
+        return [int(part) for part in version.split(".")]
+
+    assert numbers(rb.__version__) > max(map(numbers, RELEASED_VERSIONS.values()))

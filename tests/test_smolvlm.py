@@ -1,6 +1,7 @@
 """SmolVLM on its real weights, and the probes that come with it."""
 
 import json
+import shutil
 
 import huggingface_hub
 import numpy as np
@@ -12,7 +13,7 @@ import rolebreak_jax as rb
 from rolebreak_jax import shipped
 from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
-from rolebreak_jax.models.model import Model
+from rolebreak_jax.models.model import Model, read_family
 
 CAT = Image.fromarray(skimage.data.cat())
 QUESTION = "Is there a cat in the image?"
@@ -45,6 +46,20 @@ def test_both_probes_ship_tuned_and_calibrated(name, least):
         assert info.training["tuning"]
         assert probe.calibration.rescales
         assert probe.familiar
+
+
+@pytest.mark.parametrize("name", shipped.ALIASES)
+def test_a_word_probe_ships_with_its_accuracy_for_each_kind(name):
+    probe = rb.load_probe(f"{name}/words")
+    assert (probe.info.unit, probe.info.model["fingerprint"]) == (
+        "word",
+        shipped.ALIASES[name].fingerprint,
+    )
+    assert probe.calibration.rescales
+    card = (shipped.folder_of(f"{name}/words") / "README.md").read_text()
+    for claims in ("objects", "colours", "counts", "attributes", "relations"):
+        assert f"| {claims} |" in card
+    assert "model-labelled" in card
 
 
 def test_a_workdir_does_not_hide_a_short_name_but_a_checkpoint_does(tmp_path, monkeypatch):
@@ -85,7 +100,7 @@ def test_the_real_weights_match_transformers(folder, name, tiles):
 
 def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     model = rb.load_model(folder("smolvlm"))
-    caption = rb.detect(model, image=CAT, response="A cat sits next to a bicycle.")
+    caption = rb.detect(model, image=CAT, response="A cat sits next to a bicycle.", unit="mention")
     assert np.sum(caption.trace.sources == 1) == 64
     assert [(s.text, s.flagged) for s in caption.spans] == [("cat", False), ("bicycle", True)]
     assert model.prompt_identity["options"]["max_pixels"] is None  # The user's model is unchanged.
@@ -93,9 +108,11 @@ def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     assert (right.unit, right.spans[0].flagged, wrong.spans[0].flagged) == ("answer", False, True)
     assert rb.detect(model, None, CAT, QUESTION, "Yes, a cat.", unit="mention").calibrated
 
-    looping = rb.detect(model, image=CAT, response="There is a cat" + ", a cat" * 29)
-    assert [span.calibrated for span in looping.spans[25:]] == [False] * 5
-    assert looping.spans[0].calibrated
+    words = rb.detect(model, image=CAT, response="A brown cat sits next to a bicycle.")
+    flags = {span.text: span.flagged for span in words.spans}
+    assert (words.unit, words.calibrated, words.unchecked) == ("word", True, [])
+    assert (flags["brown"], flags["cat"], flags["bicycle"]) == (False, False, True)
+    assert "Not measured: actions, quoted text." in words.notice
 
     larger = Model(folder("smolvlm"), "float32", {"max_pixels": 1024**2})
     with pytest.raises(rb.RoleBreakError, match="max_pixels: 262144, not 1048576"):
@@ -107,10 +124,20 @@ def test_the_model_or_the_probe_alone_is_enough(folder, command, tmp_path):
     CAT.save(tmp_path / "cat.png")
     rest = f"--image={tmp_path / 'cat.png'}", "--prompt=Describe this image briefly.", "--json"
     results = [
-        command("detect", flag, *rest) for flag in ("--model=smolvlm", "--probe=smolvlm/captions")
+        command("detect", flag, *rest) for flag in ("--model=smolvlm", "--probe=smolvlm/words")
     ]
     assert [status for status, _, _ in results] == [0, 0]
     by_model, by_probe = (json.loads(out) for _, out, _ in results)
     assert by_model == by_probe
     assert by_model["calibrated"]
     assert "cat" in [span["category"] for span in by_model["spans"]]
+
+
+def test_a_checkpoint_that_turns_resizing_off_gets_transformers_tiles(folder, tmp_path):
+    for file in folder("smolvlm").glob("*.json"):
+        shutil.copyfile(file, tmp_path / file.name)
+    settings = tmp_path / "preprocessor_config.json"
+    settings.write_text(json.dumps(json.loads(settings.read_text()) | {"do_resize": False}))
+    family = read_family(ModelFiles(tmp_path), {})
+    # These are the counts that transformers' AutoProcessor gives.
+    assert [len(family.prepare(CAT.resize(s)).cells) for s in ((320, 213), (640, 480))] == [64, 320]

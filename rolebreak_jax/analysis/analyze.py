@@ -96,7 +96,7 @@ def choose(names: Sequence[str] | None) -> list[Analysis]:
 
 FORMAT_VERSION = 1
 # Raised whenever the rules for verdicts change, so that verdicts by older rules are not reused.
-RULES_VERSION = 2
+RULES_VERSION = 3
 
 
 def analyze(

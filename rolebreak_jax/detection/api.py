@@ -8,7 +8,7 @@ from rolebreak_jax.detection.requests import PLAUSIBILITY, Options, Request
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.detection.scheduler import Scheduler
 from rolebreak_jax.detection.scorer import Scorer
-from rolebreak_jax.engine.tracing import ImageLike, make_conversation
+from rolebreak_jax.engine.tracing import ImageLike, check_model, make_conversation
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import Probe
 from rolebreak_jax.models.model import Model
@@ -19,7 +19,7 @@ class Stream:
     """An iterator of scored spans, each given as soon as no later word can change it."""
 
     def __init__(self, model: Model, request: Request):
-        self._scheduler = Scheduler(model)
+        self._scheduler, self._given = Scheduler(model), 0
         self._job = self._scheduler.submit(request)
         if self._job.done:
             self._job.result()  # A bad request is refused now, and not at the first span.
@@ -28,12 +28,18 @@ class Stream:
         return self
 
     def __next__(self) -> ScoredSpan:
-        while not self._job.live_spans:
+        while len(self._job.live_spans) <= self._given:
             if self._job.done:
                 self._job.result()
                 raise StopIteration
-            self._scheduler.step()
-        return self._job.live_spans.popleft()
+            try:
+                self._scheduler.step()
+            except KeyboardInterrupt:
+                # The step is lost. Whoever goes on gets the same response, written again.
+                self._job = self._scheduler.submit(self._job.request)
+                raise
+        self._given += 1
+        return self._job.live_spans[self._given - 1]
 
     @property
     def text(self) -> str:
@@ -69,7 +75,7 @@ def stream(
       model: The model that the probe was trained for.
       probe: From `load_probe`. For a model that comes with probes, None chooses one by the prompt
         and the unit, and reads the image at the size that they need.
-      image: A PIL image or a path; for the `text` family, the passage.
+      image: A PIL image, an array or a path; for the `text` family, the passage.
       prompt: What the model is asked.
       max_new_tokens: The longest response.
       unit: "answer", "mention", "word" or "sentence". By default, the probe's own.
@@ -152,6 +158,12 @@ def _start(
     **fields: Any,
 ) -> Stream:
     """Submits a `Request` with these `fields`. `rule` has the keywords of its `Scorer`."""
+    check_model(model)
+    if not isinstance(probe, Probe | None):
+        raise RoleBreakError(
+            f"The probe should come from rb.load_probe, but is a {type(probe).__name__}. To use "
+            "the model's own probe, name the other arguments, as in image=..."
+        )
     if probe is None:
         model = for_default_probes(model)
         probe = default_probe(model, prompt, rule["unit"])

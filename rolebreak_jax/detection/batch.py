@@ -12,7 +12,9 @@ import hashlib
 import itertools
 import json
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -23,11 +25,12 @@ import numpy as np
 from rolebreak_jax import __version__, progress, storage
 from rolebreak_jax.data.inputs import InputRow, Inputs
 from rolebreak_jax.detection.job import Job
-from rolebreak_jax.detection.journal import Journal, can_resume
+from rolebreak_jax.detection.journal import Journal, can_resume, is_stream, would_lose_results
 from rolebreak_jax.detection.requests import Options, Request
 from rolebreak_jax.detection.results import Detection
 from rolebreak_jax.detection.scheduler import Scheduler
 from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.batching import check_batch_size
 from rolebreak_jax.engine.turns import prepare_image
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.conversation import Conversation, PreparedImage
@@ -124,38 +127,40 @@ def write_detections(
       scorer_for: Gives the scorer for each row's prompt.
       rows: What to score.
       output: A file, or None for standard output. If this same run was interrupted while it wrote
-        to a local file, the finished lines stay and it goes on after them.
+        to a local file, the finished lines stay and it goes on after them. A finished output
+        is replaced only by a whole one, in which no more rows have failed.
       options: How responses are written and repaired.
       batch_size: As for `Scheduler`. It may change on resuming, to cure a lack of memory.
 
     Raises:
       RoleBreakError: If any row failed, once all the others have been written.
     """
-    tally, identify = _Tally(), _identifier(model, scorer_for, options)
-    # A wrong probe is refused before the output is touched.
+    # A wrong probe or batch size is refused before the output is touched.
     scorer_for(next(iter(rows)).prompt)
+    check_batch_size(batch_size)
+    run, aside = _Run(model, scorer_for, rows, options, batch_size), ""
+    tally = run.tally
     try:
-        with contextlib.ExitStack() as stack:
-            journal, file = None, sys.stdout
-            if output:
-                storage.as_path(output).parent.mkdir(parents=True, exist_ok=True)
-            if output and can_resume(output):
-                journal = stack.enter_context(Journal(output))
-                for row, line in journal.resume(rows, identify):
-                    tally.add(row, json.loads(line))
-            elif output:
-                file = stack.enter_context(storage.as_path(output).open("w"))
-            if done := tally.counts["rows"]:
-                progress.note(f"{output} has {done:,} rows of this run already. They are kept.")
-            waiting = itertools.islice(rows, done, None)
-            with progress.bar("Detecting", len(rows), "responses", done) as advance:
-                for row, result in detect_all(model, scorer_for, waiting, options, batch_size):
-                    tally.add(row, fields := _fields(row, result))
-                    if journal:
-                        journal.write(identify(row), json.dumps(fields))
-                    else:
-                        print(json.dumps(fields), file=file, flush=True)
-                    advance(1)
+        if output and not is_stream(output):
+            storage.as_path(output).parent.mkdir(parents=True, exist_ok=True)
+        if output and can_resume(output):
+            with Journal(output) as journal:
+                run.resume(journal, output)
+                run.write_rest(journal.write)
+                if draft := journal.finish(len(rows), tally.counts["failed"]):
+                    aside = f" {output} is left as it was, and the new lines are in {draft}."
+        elif output and not is_stream(output):
+            with tempfile.TemporaryFile() as lines:
+                run.write_rest(lambda _, text: lines.write(f"{text}\n".encode()))
+                if would_lose_results(output, tally.counts["failed"]):
+                    aside = f" {output} is left as it was."
+                else:
+                    lines.seek(0)
+                    with storage.as_path(output).open("wb") as target:
+                        shutil.copyfileobj(lines, target)
+        else:
+            with open(output, "w") if output else contextlib.nullcontext(sys.stdout) as file:
+                run.write_rest(lambda _, text: print(text, file=file, flush=True))
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -165,8 +170,72 @@ def write_detections(
     if failed := tally.counts["failed"]:
         raise RoleBreakError(
             f"{failed} of {len(rows)} requests failed, and their lines have an `error`; the "
-            f"rest are scored. The first: {tally.first_failure}"
+            f"rest are scored. The first: {tally.first_failure}{aside}"
         )
+
+
+class _Run:
+    """Turns the rows into lines, and makes sure that no line is out of date when the last is."""
+
+    def __init__(
+        self,
+        model: Model,
+        scorer_for: ScorerFor,
+        rows: Inputs,
+        options: Options,
+        batch_size: int | None,
+    ):
+        self.tally, self._rows = _Tally(), rows
+        self._detect = functools.partial(
+            detect_all, model, scorer_for, options=options, batch_size=batch_size
+        )
+        self._new_identifier = functools.partial(_identifier, model, scorer_for, options)
+        self._identify = self._new_identifier()
+        self._decided = 0  # The sum of a hash of all that decided each line, whatever their order.
+
+    def resume(self, journal: Journal, output: str) -> None:
+        """Counts the lines that an interrupted run has left, and tries its failed rows again."""
+        failed = {}
+        for index, (row, line) in enumerate(journal.resume(self._rows, self._identify)):
+            if line is None:
+                failed[index] = row
+            else:
+                self.tally.add(row, json.loads(line))
+                self._decided += hash((index, self._identify(row)))
+        if done := self.tally.counts["rows"]:
+            progress.note(f"{output} has {done:,} rows of this run already. They are kept.")
+        if failed:
+            progress.note(f"{len(failed):,} rows had failed, and are tried again.")
+            journal.rewrite(dict(zip(failed, self._lines(failed.items()), strict=True)))
+
+    def write_rest(self, write: Callable[[str, str], object]) -> None:
+        """Calls `write` with the identity and the text of each line that is still to come."""
+        done = self.tally.counts["rows"]
+        with progress.bar("Detecting", len(self._rows), "responses", done) as advance:
+            for identity, text in self._lines(itertools.islice(enumerate(self._rows), done, None)):
+                write(identity, text)
+                advance(1)
+            now = map(self._new_identifier(), self._rows)
+            is_whole = self.tally.counts["rows"] == len(self._rows)
+            if not is_whole or sum(map(hash, enumerate(now))) != self._decided:
+                raise RoleBreakError(
+                    "The input or one of its images changed during the run, so some lines are out "
+                    "of date. Run the command again."
+                )
+
+    def _lines(self, numbered: Iterable[tuple[int, InputRow]]) -> Iterator[tuple[str, str]]:
+        identities = collections.deque[str]()
+
+        def identified() -> Iterator[InputRow]:
+            # This comes before the image is read, so that a change in between is noticed later.
+            for index, row in numbered:
+                identities.append(self._identify(row))
+                self._decided += hash((index, identities[-1]))
+                yield row
+
+        for row, result in self._detect(identified()):
+            self.tally.add(row, fields := _fields(row, result))
+            yield identities.popleft(), json.dumps(fields)
 
 
 def _fields(row: InputRow, result: Result) -> dict[str, Any]:

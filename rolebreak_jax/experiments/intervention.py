@@ -156,7 +156,7 @@ def intervene(
     for trial in trials.values():
         trial.check_images()
     model = open_model(probe)
-    check_compatible(probe, model.identity, model.prompt_identity)
+    check_compatible(probe, model.record, model.prompt_identity)
 
     path = storage.as_path(workdir) / "intervention.json"
     header = {"format_version": FORMAT_VERSION, "version": __version__, "model": manifest.model}

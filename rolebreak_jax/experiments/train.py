@@ -19,6 +19,7 @@ from rolebreak_jax.experiments.reliability import Sample, calibrate, measure
 from rolebreak_jax.experiments.splits import SEEDS, check_seeds, hold_out
 from rolebreak_jax.experiments.tuning import choose_c, plus_inputs, token_statistics
 from rolebreak_jax.method import Probe, ProbeInfo, fit_probe, load_probe, save_probe
+from rolebreak_jax.method.artifact import remove_unused_checkpoints
 from rolebreak_jax.method.calibration import check_rate
 from rolebreak_jax.method.checks import check_both_classes, check_settings
 from rolebreak_jax.method.out_of_distribution import (
@@ -29,6 +30,7 @@ from rolebreak_jax.method.out_of_distribution import (
 from rolebreak_jax.method.probe import logits
 from rolebreak_jax.method.record import read_record, text_rules_of
 from rolebreak_jax.method.role import EPS, ilr, role_break
+from rolebreak_jax.store.doubts import doubts_about
 from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
 from rolebreak_jax.store.format import Rows
 from rolebreak_jax.store.mixing import MixedFeatures, mixed_with
@@ -117,6 +119,7 @@ def train(
     check_seeds([seed])
     check_rate(false_alarm_rate)
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
+    doubts = doubts_about(features.manifest, features.responses.values(), features.labels)
     if mix or features.manifest.scored_unit is WORD:
         features = mixed_with(features, mix, allow_partial)
     manifest, path = features.manifest, storage.as_path(workdir) / "probe"
@@ -141,6 +144,7 @@ def train(
             and training.items() <= earlier.info.training.items()
             and tune == read_record(earlier.info).is_tuned
         ):
+            remove_unused_checkpoints(path)
             return earlier
 
     statistics = token_statistics(features)
@@ -165,7 +169,7 @@ def train(
         "habitual_styles": habitual_styles(responses, Lexicon(manifest.synonyms)),
         "benchmark": manifest.benchmark,
         "extraction": manifest.settings,
-        "notes": [*fitted.notes, *filter(None, [model_labelled_note(labeller)])],
+        "notes": [*fitted.notes, *doubts, *filter(None, [model_labelled_note(labeller)])],
     }
     info = ProbeInfo(
         model=manifest.model,

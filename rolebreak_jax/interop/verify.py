@@ -5,20 +5,28 @@ import itertools
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from rolebreak_jax.data.formats.images import open_image
 from rolebreak_jax.engine import turns
-from rolebreak_jax.engine.tracing import ImageLike, generate, trace
+from rolebreak_jax.engine.tracing import generate, trace
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.interop.reference import Reference, import_torch, prompt_ids
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.conversation import Conversation
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
+from rolebreak_jax.storage import PathLike
 
 # The largest errors allowed, in allocations and in log-probabilities. Those for 16 bits are wide
 # because the two libraries round in different places.
 TOLERANCES = {"float32": (1e-4, 1e-3), "bfloat16": (1e-1, 5e-1), "float16": (2e-2, 1e-1)}
+# TPUs compute `tanh` and `exp` less exactly. Simulated, that moved SmolVLM's shares by 2.3e-4.
+_FLOAT32_ON_A_TPU = 1e-3, 1e-2
+
+
+def tolerances(dtype: str, platform: str) -> tuple[float, float]:
+    return _FLOAT32_ON_A_TPU if (dtype, platform) == ("float32", "tpu") else TOLERANCES[dtype]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,7 +43,7 @@ class Verdict:
 
 def verify(
     model: Model,
-    image: ImageLike,
+    image: Image.Image | PathLike,
     prompt: str,
     response: str | None = None,
     max_new_tokens: int = 32,
@@ -66,7 +74,7 @@ def verify(
     chosen = logprobs[np.arange(len(ids)), ids]
     allocation_error = max(float(np.abs(t.allocations - allocations).max()) for t in traces)
     logprob_error = max(float(np.abs(t.logprobs - chosen).max()) for t in traces)
-    allocation_limit, logprob_limit = TOLERANCES[model.dtype]
+    allocation_limit, logprob_limit = tolerances(model.dtype, model.devices.all[0].platform)
     # Our greedy token may differ from transformers' only if transformers finds the two almost
     # equally likely.
     greedy = response is not None or bool((logprobs.max(-1) - chosen <= logprob_limit).all())
@@ -77,7 +85,7 @@ def verify(
         allocation_error=allocation_error,
         logprob_error=logprob_error,
         same_greedy_tokens=int(np.sum(logprobs.argmax(-1) == ids)) if response is None else None,
-        limits=TOLERANCES[model.dtype],
+        limits=(allocation_limit, logprob_limit),
         token_difference=difference,
         passed=close and greedy and difference is None,
     )

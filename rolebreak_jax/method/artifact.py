@@ -57,7 +57,7 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         _assemble(parts, probe.eps, probe.info)
     except ValueError as error:
         raise RoleBreakError(f"Cannot save this probe to {folder}: {error}.") from error
-    previous = _replaceable_checkpoint(folder)
+    _replaceable_checkpoint(folder)
     name = f"checkpoint-{uuid.uuid4().hex[:8]}"
     index = {
         "format": FORMAT,
@@ -77,10 +77,18 @@ def save_probe(path: storage.PathLike, probe: Probe) -> None:
         if isinstance(error, OSError):
             raise RoleBreakError(f"Cannot write {folder}: {error.strerror or error}.") from error
         raise
-    if previous:
-        _remove(folder / previous)
+    remove_unused_checkpoints(folder)
     if storage.exists(folder / _CARD):
         save_card(folder, "")  # Its figures were those of the probe that is now gone.
+
+
+def remove_unused_checkpoints(path: storage.PathLike) -> None:
+    """Removes the checkpoints of replaced probes, and any that a killed save has left."""
+    folder = storage.as_path(path)
+    names = set(filter(_CHECKPOINT_NAME.fullmatch, storage.names_in(folder)))
+    if current := _replaceable_checkpoint(folder):
+        for name in names - {current}:
+            _remove(folder / name)
 
 
 def save_card(path: storage.PathLike, card: str) -> None:

@@ -18,7 +18,7 @@ from rolebreak_jax.store.relabelling import correct
 from rolebreak_jax.store.shards import Shard, Store
 from rolebreak_jax.store.wide_channels import DamagedShardError
 from rolebreak_jax.store.wide_channels import WideChannel as WideChannel
-from rolebreak_jax.traces import WIDE_CHANNELS
+from rolebreak_jax.traces import NARROW_CHANNELS, WIDE_CHANNELS
 
 # One file of corrected labels, several, or none.
 Labels = storage.PathLike | Sequence[storage.PathLike] | None
@@ -43,6 +43,8 @@ class Features(Rows):
         Returns:
           An array [N, ...]. A wide channel stays on disk, and indexing it reads the rows asked for.
         """
+        if name not in (known := (*NARROW_CHANNELS, *WIDE_CHANNELS)):
+            raise RoleBreakError(f"There is no such channel as {name!r}, only {', '.join(known)}.")
         if name not in self.manifest.channels:
             raise RoleBreakError(
                 f"{self._store.folder} has no `{name}` channel. "

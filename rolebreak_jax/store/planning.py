@@ -14,7 +14,7 @@ from PIL import Image
 from rolebreak_jax import hosts
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED, Benchmark, Example
 from rolebreak_jax.data.formats.evidence import image_key
-from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.store.compat import add_inputs
 from rolebreak_jax.store.examples import COLUMNS, ExampleIndex, stored_examples
 from rolebreak_jax.store.format import SAMPLE_SIZES, Manifest, Selection
@@ -106,8 +106,10 @@ def reopen(
     return selection
 
 
-def unfinished_shards(store: Store, selection: Selection) -> dict[int, list[Example]]:
-    """This host's shards that are absent or damaged, each with the examples that it must hold."""
+def unfinished_shards(
+    store: Store, selection: Selection, benchmark: Benchmark
+) -> dict[int, list[Example]]:
+    """This host's shards that are absent, damaged or stale, with the examples for each."""
     wanted = collections.defaultdict(list)
     for example, index in selection:
         if hosts.owns(index):
@@ -116,15 +118,21 @@ def unfinished_shards(store: Store, selection: Selection) -> dict[int, list[Exam
     return {
         index: examples
         for index, examples in sorted(wanted.items())
-        if index in absent or not _is_whole(store, index, examples)
+        if index in absent or not _is_whole(store, index, examples, benchmark)
     }
 
 
-def _is_whole(store: Store, index: int, examples: list[Example]) -> bool:
+def _is_whole(store: Store, index: int, examples: list[Example], benchmark: Benchmark) -> bool:
     try:
         shard = store.read_shard(index)
         for file in shard.wide_files.values():
             file.verify()
+        digests = evidence_digests(dataclasses.replace(benchmark, examples=tuple(examples)))
+        if changed := [name for name in shard.evidence if not _same_evidence(shard, name, digests)]:
+            logging.warning(
+                "Changed since it was measured, and so done again: %s", some_of(changed)
+            )
+            return False
         # Two runs with different inputs, at the same time, may each write a shard of this number.
         example_index = ExampleIndex(stored_examples(shard, store.manifest.scored_unit))
         if not shard.prompts or all(map(example_index.find, examples)):

@@ -10,6 +10,7 @@ import rolebreak_jax as rb
 from benchmarks import relabelling
 from rolebreak_jax.analysis.analyze import ANALYSES, choose
 from rolebreak_jax.analysis.study import Study
+from rolebreak_jax.store.format import Rows
 
 CLAIMS = {analysis.name: analysis for analysis in ANALYSES}
 SHUFFLES = 10
@@ -88,3 +89,15 @@ def test_the_labels_do_not_choose_the_role_that_a_token_is_measured_against(stor
     CLAIMS["head_maps"].run(study)
     parts = np.array(fitted_rows) / np.sum(study.features.labels == 0)
     np.testing.assert_allclose(parts, [0.5] * 3, atol=0.1)
+
+
+def test_few_images_that_show_no_direction_do_not_refute_it(stores):
+    def few(features, rng):
+        kept = np.isin(features.image_ids, np.unique(features.image_ids)[:31])
+        shuffled = relabelling.within_responses(features, rng)
+        columns = {
+            field.name: getattr(shuffled, field.name)[kept] for field in dataclasses.fields(Rows)
+        }
+        return dataclasses.replace(features, **columns, _places=features._places[kept])
+
+    assert CLAIMS["directions"].run(study_of(stores["pope"], few))["verdict"] == "inconclusive"

@@ -164,7 +164,7 @@ def test_caption_scores_worked_out():
     assert caption_scores(tallies[1:2])["chair_i"] is None
 
 
-def test_intervene_reports_the_captions_that_it_wrote(run, command):
+def test_intervene_reports_the_captions_that_it_wrote(run, command, monkeypatch):
     flags = f"--model={MODEL}", f"--workdir={run.workdir}", f"--images={run.images}"
     flags += "--head_fractions=0.25", "--strengths=1", "--draws=1", "--batch_size=8"
     status, out, errors = command("intervene", *flags, "--tuning_images=8", "--test_images=16")
@@ -188,6 +188,8 @@ def test_intervene_reports_the_captions_that_it_wrote(run, command):
     ]
     assert test["pushes"]["top"]["chair_i"] == pytest.approx(1 - np.mean(right))
     assert "at most 1" in command("intervene", *flags, "--strengths=2")[2]
+    monkeypatch.setattr("rolebreak_jax.models.prompts.PromptFormat.digest", lambda _: "other")
+    assert "other token ids" in command("intervene", *flags)[2]
 
 
 def test_a_push_is_not_chosen_for_making_captions_repeat_themselves():

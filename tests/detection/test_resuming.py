@@ -52,6 +52,7 @@ def job(scenes, case_images, tmp_path, monkeypatch):
 
     run()
     whole = output.read_bytes()
+    output.unlink()
     with pytest.raises(KeyboardInterrupt):
         run(stop=6)
     journal = tmp_path / ".out.jsonl.journal"

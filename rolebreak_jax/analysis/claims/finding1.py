@@ -24,6 +24,7 @@ _LAYER_BANDS = 4
 _LEAST_SHARE = 0.05
 # The false discovery rate among the heads that are said to rise, and among those said to fall.
 _FALSE_DISCOVERIES = 0.025
+_SMALL_EFFECT = 0.05  # In AUROC.
 
 
 def _sides(effects: Effects, layers: np.ndarray | slice = np.s_[:]) -> Section:
@@ -54,7 +55,7 @@ def directions(study: Study) -> Section:
     contrasts = [plain, study.controlled] if study.controlled else [plain]
     bands = np.array_split(np.arange(layers), min(_LAYER_BANDS, layers))
     found: Section = {}
-    skipped, errors = {}, []
+    skipped, errors, controlled_errors = {}, [], []
     for name, label, method in indicators(study):
         try:
             if obstacle := method.obstacle(features):
@@ -69,6 +70,7 @@ def directions(study: Study) -> Section:
         found[name] = {"label": label, "effects": listed(effects.values)} | _sides(effects)
         found[name]["bands"] = [_sides(effects, band) for band in bands]
         for held in controlled:
+            controlled_errors.append(held.errors)
             found[name]["within_position"] = {"effects": listed(held.values)} | _sides(held)
 
     count = sum(entry["both_ways"] for entry in found.values())
@@ -81,7 +83,9 @@ def directions(study: Study) -> Section:
             f"with hallucination in {image['rising']:.0%} of heads and falls in "
             f"{image['falling']:.0%}."
         )
-        outcome = conclude(sentence, [count > len(found) / 2])
+        # Finding no effects speaks against the claim only if small ones could have been seen.
+        is_sharp = 2 * np.median(controlled_errors) <= _SMALL_EFFECT
+        outcome = conclude(sentence, [count > len(found) / 2 or (False if is_sharp else None)])
     else:
         outcome = conclude(f"{sentence}. {TOO_FEW}", [None])
     return outcome | {

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import httpx
 import huggingface_hub
 import numpy as np
 import pytest
@@ -165,3 +166,25 @@ def test_a_killed_download_leaves_nothing_that_is_taken_for_the_weights(server, 
         first.kill()
     assert stalled
     assert ModelFiles(NAME).weight_files()[0].read_bytes() == weights
+
+
+def test_a_trainers_checkpoints_stay_on_the_hub(server, checkpoint, tmp_path):
+    folder = shutil.copytree(checkpoint("llama"), tmp_path / "trained")
+    shutil.copytree(checkpoint("llama"), folder / "checkpoint-500")
+    (folder / "trainer_state.json").write_text("{}")
+    server.publish(NAME, folder)
+    assert opened().identity["fingerprint"] == opened(folder).identity["fingerprint"]
+    assert not [name for name in server.sent if "/" in name or name.startswith("trainer")]
+
+
+def test_a_cached_model_loads_behind_a_proxy_that_refuses(server, checkpoint, monkeypatch):
+    server.publish(NAME, checkpoint("llama"))
+    record = opened().record
+
+    def refuse(*_, **__):
+        raise httpx.ProxyError("403 Forbidden")
+
+    monkeypatch.setattr(httpx.Client, "send", refuse)
+    assert opened().record == record
+    with pytest.raises(RoleBreakError, match="403 Forbidden"):
+        opened("someone/other-model")

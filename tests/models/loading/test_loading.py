@@ -11,6 +11,7 @@ import transformers
 
 import rolebreak_jax as rb
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.models.model import Model
 from tests.models.checkpoints import picture, write_checkpoint
 
@@ -230,3 +231,14 @@ def test_the_context_length_is_enforced(tmp_path):
 def test_a_question_too_long_for_the_qformer(model):
     with pytest.raises(RoleBreakError, match="Q-Former, whose context length is 512"):
         rb.trace(model("instructblip"), picture(0), "dog " * 200, "Yes")
+
+
+def test_an_internvl_that_was_saved_tied_needs_no_output_layer(checkpoint, tmp_path):
+    folder = shutil.copytree(checkpoint("internvl"), tmp_path / "tied")
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | {"tie_word_embeddings": True}))
+    assert rb.load_model(folder).network.decoder.lm_head is not None
+    tensors = safetensors.numpy.load_file(folder / "model.safetensors")
+    kept = {name: array for name, array in tensors.items() if "lm_head" not in name}
+    safetensors.numpy.save_file(kept, folder / "model.safetensors")
+    assert verify(rb.load_model(folder), picture(0, 70, 64), "Hi.", "A dog.").passed
