@@ -25,7 +25,13 @@ import numpy as np
 from rolebreak_jax import __version__, progress, storage
 from rolebreak_jax.data.inputs import InputRow, Inputs
 from rolebreak_jax.detection.job import Job
-from rolebreak_jax.detection.journal import Journal, can_resume, is_stream, would_lose_results
+from rolebreak_jax.detection.journal import (
+    Identity,
+    Journal,
+    can_resume,
+    is_stream,
+    would_lose_results,
+)
 from rolebreak_jax.detection.requests import Options, Request
 from rolebreak_jax.detection.results import Detection
 from rolebreak_jax.detection.scheduler import Scheduler
@@ -128,7 +134,7 @@ def write_detections(
       rows: What to score.
       output: A file, or None for standard output. If this same run was interrupted while it wrote
         to a local file, the finished lines stay and it goes on after them. A finished output
-        is replaced only by a whole one, in which no more rows have failed.
+        is replaced only by a whole one, in which no row failed or at least as many were scored.
       options: How responses are written and repaired.
       batch_size: As for `Scheduler`. It may change on resuming, to cure a lack of memory.
 
@@ -138,7 +144,7 @@ def write_detections(
     # A wrong probe or batch size is refused before the output is touched.
     scorer_for(next(iter(rows)).prompt)
     check_batch_size(batch_size)
-    run, aside = _Run(model, scorer_for, rows, options, batch_size), ""
+    run, place = _Run(model, scorer_for, rows, options, batch_size), output
     tally = run.tally
     try:
         if output and not is_stream(output):
@@ -147,17 +153,15 @@ def write_detections(
             with Journal(output) as journal:
                 run.resume(journal, output)
                 run.write_rest(journal.write)
-                if draft := journal.finish(len(rows), tally.counts["failed"]):
-                    aside = f" {output} is left as it was, and the new lines are in {draft}."
+                place = str(journal.finish(len(rows), tally.counts["failed"]) or output)
         elif output and not is_stream(output):
             with tempfile.TemporaryFile() as lines:
                 run.write_rest(lambda _, text: lines.write(f"{text}\n".encode()))
-                if would_lose_results(output, tally.counts["failed"]):
-                    aside = f" {output} is left as it was."
-                else:
-                    lines.seek(0)
-                    with storage.as_path(output).open("wb") as target:
-                        shutil.copyfileobj(lines, target)
+                is_worse = would_lose_results(output, len(rows), tally.counts["failed"])
+                place = f"{output}.draft" if is_worse else output
+                lines.seek(0)
+                with storage.as_path(place).open("wb") as target:
+                    shutil.copyfileobj(lines, target)
         else:
             with open(output, "w") if output else contextlib.nullcontext(sys.stdout) as file:
                 run.write_rest(lambda _, text: print(text, file=file, flush=True))
@@ -167,10 +171,14 @@ def write_detections(
         raise RoleBreakError(f"Cannot write {output or 'the lines'}: {reason(error)}.") from error
     for sentence in (*tally.summary(), *rows.left_out):
         progress.note(sentence)
+    if place != output:
+        progress.note(
+            f"{output} is left as it was, with more results. The new lines are in {place}."
+        )
     if failed := tally.counts["failed"]:
         raise RoleBreakError(
             f"{failed} of {len(rows)} requests failed, and their lines have an `error`; the "
-            f"rest are scored. The first: {tally.first_failure}{aside}"
+            f"rest are scored. The first: {tally.first_failure}"
         )
 
 
@@ -205,10 +213,12 @@ class _Run:
         if done := self.tally.counts["rows"]:
             progress.note(f"{output} has {done:,} rows of this run already. They are kept.")
         if failed:
-            progress.note(f"{len(failed):,} rows had failed, and are tried again.")
+            progress.note(
+                f"{len(failed):,} rows had failed or have a new image, and are done again."
+            )
             journal.rewrite(dict(zip(failed, self._lines(failed.items()), strict=True)))
 
-    def write_rest(self, write: Callable[[str, str], object]) -> None:
+    def write_rest(self, write: Callable[[Identity, str], object]) -> None:
         """Calls `write` with the identity and the text of each line that is still to come."""
         done = self.tally.counts["rows"]
         with progress.bar("Detecting", len(self._rows), "responses", done) as advance:
@@ -223,8 +233,8 @@ class _Run:
                     "of date. Run the command again."
                 )
 
-    def _lines(self, numbered: Iterable[tuple[int, InputRow]]) -> Iterator[tuple[str, str]]:
-        identities = collections.deque[str]()
+    def _lines(self, numbered: Iterable[tuple[int, InputRow]]) -> Iterator[tuple[Identity, str]]:
+        identities = collections.deque[Identity]()
 
         def identified() -> Iterator[InputRow]:
             # This comes before the image is read, so that a change in between is noticed later.
@@ -247,7 +257,9 @@ def _fields(row: InputRow, result: Result) -> dict[str, Any]:
     return names | {"prompt": row.prompt} | given | {"error": str(result)}
 
 
-def _identifier(model: Model, scorer_for: ScorerFor, options: Options) -> Callable[[InputRow], str]:
+def _identifier(
+    model: Model, scorer_for: ScorerFor, options: Options
+) -> Callable[[InputRow], Identity]:
     """Returns a function that lists, as text, all that decides a row's line."""
     stamps: dict[tuple[str, str], str] = {}
 
@@ -262,16 +274,16 @@ def _identifier(model: Model, scorer_for: ScorerFor, options: Options) -> Callab
             digest.update(np.asarray(leaf).tobytes())
         return digest.hexdigest()
 
-    def identify(row: InputRow) -> str:
+    def identify(row: InputRow) -> Identity:
         if len(stamps) > _STAMPS_KEPT:
             stamps.clear()
         if (image := (row.place, row.image_id)) not in stamps:
             stamps[image] = row.stamp()
-        asked = [row.id, row.image_id, stamps[image], row.prompt, row.response]
+        asked = [row.id, row.image_id, row.prompt, row.response]
         try:
-            return json.dumps([of_run(scorer_for(row.prompt)), *asked])
+            return Identity(json.dumps([of_run(scorer_for(row.prompt)), *asked]), stamps[image])
         except RoleBreakError as error:  # No probe serves this row, and its line says so.
-            return json.dumps([str(error), *asked])
+            return Identity(json.dumps([str(error), *asked]), stamps[image])
 
     return identify
 

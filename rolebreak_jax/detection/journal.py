@@ -1,8 +1,8 @@
 """The file of a batch's results, which an interrupted run can go on with.
 
-While the run lasts, a hidden journal lies beside the output. For each output line it holds two
-hashes: one of all that decided the line, and one of the line itself. A later run keeps a line only
-if both match, so it never builds on a torn line, or on the results of another input or setting.
+While the run lasts, a hidden journal lies beside the output. For each output line it holds
+hashes of all that decided the line, and of the line itself. A later run keeps a line only if they
+match, so it never builds on a torn line, or on the results of another input or setting.
 
 An output that holds a finished run is left alone until the new one is whole. The new lines go to a
 hidden draft beside it, which then takes its name.
@@ -16,13 +16,20 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from types import TracebackType
-from typing import IO, Self
+from typing import IO, NamedTuple, Self
 
 import filelock
 
 from rolebreak_jax import storage
 from rolebreak_jax.data.inputs import InputRow
 from rolebreak_jax.errors import RoleBreakError
+
+
+class Identity(NamedTuple):
+    """All that decides a row's line, as text."""
+
+    request: str  # The row, the model, the probe and the settings.
+    image: str  # A checksum, or "" if the image cannot be read.
 
 
 def can_resume(output: str) -> bool:
@@ -39,13 +46,12 @@ def is_stream(output: str) -> bool:
     return is_special or path.startswith(("/dev/std", "/dev/fd/", "/proc/"))
 
 
-def would_lose_results(output: str, failures: int) -> bool:
-    """Whether a run with this many failed rows is worse than what the output holds."""
+def would_lose_results(output: str, rows: int, failures: int) -> bool:
+    """Whether a run in which some rows failed has fewer results than the output holds."""
     if not (failures and storage.exists(output)):
         return False
     with storage.as_path(output).open("rb") as file:
-        failed = [_has_failed(line) for line in file]
-    return sum(failed) < min(failures, len(failed))
+        return sum(not _has_failed(line) for line in file) > rows - failures
 
 
 def _has_failed(line: bytes) -> bool:
@@ -82,11 +88,12 @@ class Journal:
                     _remove_quietly(path)
 
     def resume(
-        self, rows: Iterable[InputRow], identify: Callable[[InputRow], str]
+        self, rows: Iterable[InputRow], identify: Callable[[InputRow], Identity]
     ) -> Iterator[tuple[InputRow, bytes | None]]:
         """Yields the rows that have a line, then cuts off whatever follows.
 
-        The line is None for a row that failed, which is to be tried again and given to `rewrite`.
+        The line is None for a row that failed or whose image has changed. That row is to be done
+        again, and given to `rewrite`.
 
         Raises:
           RoleBreakError: If the output holds another run's unfinished work, which is left as it is.
@@ -95,7 +102,12 @@ class Journal:
         waiting, journal_end, output_end = iter(rows), 0, 0
         for number, (entry, line) in enumerate(_intact(self._journal, self._output), 1):
             row, failed = next(waiting, None), _has_failed(line)
-            if row is None or not (failed or entry.startswith(_hash(identify(row).encode()))):
+            now = identify(row) if row else Identity("", "")
+            same_request, same_image = (
+                _hash(part.encode()) == old for part, old in zip(now, entry.split(), strict=False)
+            )
+            # An image that cannot be found is no reason to put an error in a result's place.
+            if row is None or not (failed or (same_request and (same_image or now.image))):
                 raise RoleBreakError(
                     f"{self._name} holds an interrupted run, whose line {number:,} came from "
                     "another input, image, model, probe or setting. Repeat that run's command to "
@@ -103,12 +115,12 @@ class Journal:
                     "--output."
                 )
             journal_end, output_end = journal_end + len(entry), output_end + len(line)
-            yield row, None if failed else line
+            yield row, line if same_image and not failed else None
         for file, end in ((self._journal, journal_end), (self._output, output_end)):
             file.seek(end)
             file.truncate()
 
-    def rewrite(self, changes: Mapping[int, tuple[str, str]]) -> None:
+    def rewrite(self, changes: Mapping[int, tuple[Identity, str]]) -> None:
         """Replaces lines, by their index from 0. A change is the two arguments of `write`."""
         with storage.writing(self._path) as journal, storage.writing(self._lines_path) as output:
             for index, (entry, line) in enumerate(_intact(self._journal, self._output)):
@@ -118,7 +130,7 @@ class Journal:
                 output.write(line)
         self._open()
 
-    def write(self, identity: str, text: str) -> None:
+    def write(self, identity: Identity, text: str) -> None:
         """Adds a line. `identity` is what `identify` gives for its row."""
         entry, line = _entry_and_line(identity, text)
         for file, content in ((self._output, line), (self._journal, entry)):
@@ -141,7 +153,7 @@ class Journal:
                 "command again to write what it lacks."
             )
         is_draft = self._lines_path != self._target
-        keeps_earlier = is_draft and would_lose_results(self._name, failures)
+        keeps_earlier = is_draft and would_lose_results(self._name, count, failures)
         if is_draft and not keeps_earlier:
             self._lines_path.chmod(self._target.stat().st_mode if self._target.exists() else 0o644)
             self._lines_path.replace(self._target)
@@ -182,9 +194,9 @@ def _intact(journal: IO[bytes], output: IO[bytes]) -> Iterator[tuple[bytes, byte
     return itertools.takewhile(lambda pair: pair[0].endswith(b" %s\n" % _hash(pair[1])), pairs)
 
 
-def _entry_and_line(identity: str, text: str) -> tuple[bytes, bytes]:
+def _entry_and_line(identity: Identity, text: str) -> tuple[bytes, bytes]:
     line = f"{text}\n".encode()
-    return b"%s %s\n" % (_hash(identity.encode()), _hash(line)), line
+    return b" ".join(map(_hash, [*map(str.encode, identity), line])) + b"\n", line
 
 
 def _size(path: Path) -> int:

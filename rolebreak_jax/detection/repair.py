@@ -61,6 +61,10 @@ _TEMPERATURE, _TOP_P = 1.0, 0.9
 # A probe is too trusting of an object that chance alone brought up. So an object that the original
 # did not name must be named by this many candidates.
 _VOTES = 2
+# With a word probe, far more is rewritten, and new objects come in all along. One that the original
+# did not have unflagged must be under this share of the threshold. It was chosen for SmolVLM-256M,
+# on photographs that neither trained nor tested its probe.
+_NEW_OBJECT_SHARE = 0.6
 # What one nat of log-probability is worth, beside the probe's probabilities. Of two candidates that
 # name the same objects, this chooses the more fluent.
 _FLUENCY = 0.02
@@ -105,7 +109,7 @@ class Resampler:
                 cut = removal(verdict.text, (flagged.start, flagged.end), _nouns(verdict))[0][0]
                 position = max(self._tokens_before(generation, cut), kept)
                 candidates = yield from self._next_sentence(generation, position, self._samplings)
-                verdicts = yield from self._job.score([c.generation for c in candidates], scorer)
+                verdicts = yield from self._score(candidates, scorer, before)
                 values = _values(candidates, verdicts, position, cut, named)
                 if max(values) == -np.inf:
                     settled = flagged.end
@@ -122,7 +126,13 @@ class Resampler:
                 (current,) = yield from self._next_sentence(
                     generation, len(generation.ids), samplings
                 )
-                (verdict,) = yield from self._job.score([current.generation], scorer)
+                (verdict,) = yield from self._score([current], scorer, before)
+
+    def _score(
+        self, prefixes: Sequence[_Prefix], scorer: Scorer, before: Detection
+    ) -> "Steps[list[Detection]]":
+        verdicts = yield from self._job.score([prefix.generation for prefix in prefixes], scorer)
+        return [_wary_of_new_objects(verdict, before) for verdict in verdicts]
 
     def _next_sentence(
         self, generation: Generation, position: int, samplings: Sequence[Sampling]
@@ -163,6 +173,20 @@ class Resampler:
     def _tokens_before(self, generation: Generation, character: int) -> int:
         starts, ends = generation.trace().offsets.T
         return int(np.sum((starts < character) & (ends <= character)))
+
+
+def _wary_of_new_objects(verdict: Detection, before: Detection) -> Detection:
+    if verdict.unit != WORD.name:
+        return verdict
+    trusted = {span.category for span in before.spans if not span.flagged} | {""}
+    limit = _NEW_OBJECT_SHARE * verdict.threshold
+    spans = [
+        span
+        if span.category in trusted
+        else dataclasses.replace(span, flagged=span.probability > limit)
+        for span in verdict.spans
+    ]
+    return dataclasses.replace(verdict, spans=spans)
 
 
 def _values(

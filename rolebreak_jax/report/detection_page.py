@@ -136,7 +136,8 @@ def write_detection_page(
             "flagged": span.flagged,
             "label": f"\u201c{span.text}\u201d: {span.probability:.1%}, "
             + ("flagged" if span.flagged else "not flagged")
-            + (", unfamiliar" if span.unfamiliar else ""),
+            + (", unfamiliar" if span.unfamiliar else "")
+            + (", as where it was first said" if span.repeated else ""),
         }
         for span, end in zip(spans, ends, strict=False)
     ]

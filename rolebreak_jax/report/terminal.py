@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.interop.verify import Verdict
     from rolebreak_jax.method import Probe
 
+_MOST_LISTED = 20
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -137,7 +138,17 @@ def show_detection(detection: "Detection", shown: int = 0) -> None:
         if span.start >= shown:
             shown = show_span(detection.text, span, shown)
     say(detection.text[shown:], "\n")
-    _show_probabilities(detection.spans)
+    is_long = len(detection.spans) > _MOST_LISTED
+    listed = [s for s in detection.spans if not is_long or (s.flagged and not s.repeated)]
+    _show_probabilities(listed)
+    if is_long:
+        rest = len(detection.spans) - len(listed)
+        say(
+            (
+                f"The other {rest:,} are unflagged or repeats. --json and --html have them all.",
+                "dim",
+            )
+        )
     say(flagging_rule(detection))
     for line in warnings(detection):
         say((line, "bold yellow"))

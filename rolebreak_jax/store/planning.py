@@ -128,7 +128,8 @@ def _is_whole(store: Store, index: int, examples: list[Example], benchmark: Benc
         for file in shard.wide_files.values():
             file.verify()
         digests = evidence_digests(dataclasses.replace(benchmark, examples=tuple(examples)))
-        if changed := [name for name in shard.evidence if not _same_evidence(shard, name, digests)]:
+        selected = (name for name in shard.evidence if image_key(name) in digests)
+        if changed := [name for name in selected if not _same_evidence(shard, name, digests)]:
             logging.warning(
                 "Changed since it was measured, and so done again: %s", some_of(changed)
             )

@@ -142,6 +142,7 @@ _PLACE_PREPOSITIONS = ("on", "at", "in", "on top of", "inside", "inside of", "un
 _PRONOUNS = {"it", "its", "them", "their", "him", "his", "her"}
 LONGEST_SENTENCE = 3000  # In characters. A longer one is a loop, and goes whole.
 _REACH = 100
+_VOWEL_SOUND = re.compile(r"(?!uni(?![mnd])|us[eu]|ut[ei]|uk|eu|one\b)[aeiou]|hour|honest|honor")
 _JOINTS = (",", "and", "or")
 _SINGULAR_VERBS = {"are": "is", "were": "was", "have": "has"}
 _OPENING_ALSO = re.compile(r"\A\W*(?:I|We|You|There)(?: \w+)?( also)\b")
@@ -228,7 +229,7 @@ def _without_modifier(text: str, sentence: Sentence, word: int) -> list[Edit] | 
     else:
         stop = word + 1
     if word and words[word - 1] in ("a", "an"):
-        article = "an " if words[stop][0] in "aeiou" else "a "
+        article = _article(words[stop])
         return _keeping_capital(text, sentence, (places[word - 1][0], places[stop][0], article))
     return _without_words(text, sentence, range(word, stop))
 
@@ -271,7 +272,7 @@ def _without_item(
     if index == 0:
         start, end, first = starts[0], starts[1], items[1].start
         shares_article = words[items[0].start] in ("a", "an") and tags[first] != "D"
-        article = "an " if words[first][0] in "aeiou" else "a "
+        article = _article(words[first])
         new = article if shares_article and not _is_plural(sentence, items[1]) else ""
         edits = _keeping_capital(text, sentence, (start, end, new))
     else:
@@ -343,6 +344,10 @@ def _placed_item(sentence: Sentence, noun: range, clause: range) -> range | None
         return range(noun.start - len(joint[1]), noun.stop + place.end())
     is_first = before.endswith(("V", "A")) and re.match(f",{_ITEM}P", after[place.end() :])
     return range(noun.start, noun.stop + place.end() + 1) if is_first else None
+
+
+def _article(word: str) -> str:
+    return "an " if _VOWEL_SOUND.match(word) else "a "
 
 
 def _without_words(text: str, sentence: Sentence, cut: range) -> list[Edit]:

@@ -23,14 +23,18 @@ _NUMBER = r"-?\d{1,5}(?:\.\d{1,8})?"
 _POINT, _FOUR = rf"\({_NUMBER}, ?{_NUMBER}\)", rf"\[{_NUMBER}(?:, ?{_NUMBER}){{3}}\]"
 # Where a grounding model says that an object is: Qwen, InternVL, DeepSeek, Shikra, MiniGPT-v2,
 # Florence, PaliGemma and Kosmos. Without its control tokens, Qwen's is just two points.
-_BOX = re.compile(
-    r" ?(?:<(?P<tag>box|bbox|quad)>[^<>]{0,2000}</(?P=tag)>"
+_BOX = (
+    r" ?(?:<(?:b?box|quad)>[^<>]{0,2000}</(?:b?box|quad)>"
     r"|<\|(?:box_start|quad_start|det)\|>[^<>]{0,2000}<\|(?:box_end|quad_end|/det)\|>"
     rf"|{_POINT}, ?{_POINT}|\[{_FOUR}(?:, ?{_FOUR}){{0,50}}\]|{_FOUR}|\{{(?:<\d{{1,3}}>){{4}}\}}"
     r"|<(?:loc_?|patch_index_)\d{1,4}>)"
     r"|</?(?:ref|phrase|object|grounding|p|points?(?: [^<>\n]{0,2000})?)>"
 )
-_UNFINISHED_BOX = re.compile(r"(?:<[^<>]{0,40}|(?:<box>|[(\[])[\d(\[][\d,. ()\[\]]{0,60})\Z")
+_BOXES = re.compile(rf"(?:{_BOX})+")
+_UNFINISHED_BOX = re.compile(
+    r"(?:<(?:b?box>|quad>|points? )[^<>]{0,2000}(?:</?\w{0,4})?|<[^<>]{0,40}"
+    r"|[(\[][\d(\[][\d,. ()\[\]]{0,600})\Z"
+)
 
 # A speaker's name in a chat template: before a colon, or alone on its line.
 USER_LABEL = r"(?:#+ ?)?\b(?:user|human|question|q)(?: ?:|[ \t]*\n)"
@@ -95,8 +99,8 @@ def without_boxes(text: EditedText, *, finished: bool = True) -> EditedText:
         before, after = _neighbours(found)
         return " " if before.isalnum() and after.isalnum() else ""
 
-    text = text.replace((*found.span(), gap(found)) for found in _BOX.finditer(text.text))
-    begun = None if finished else _UNFINISHED_BOX.search(text.text, max(len(text.text) - 70, 0))
+    text = text.replace((*found.span(), gap(found)) for found in _BOXES.finditer(text.text))
+    begun = None if finished else _UNFINISHED_BOX.search(text.text, max(len(text.text) - 2020, 0))
     return text.cut(0, begun.start()) if begun else text
 
 

@@ -27,7 +27,8 @@ _CLOSES_REASONING = re.compile(_THOUGHT_CLOSES, re.IGNORECASE)
 
 # Everything up to the last of the model's labels, in a text that also has the user's.
 _EARLIER_TURNS = re.compile(
-    r"\A(?:.*\[/INST\]|(?>.*?(?:\bUSER:|###\s?Human:|\bUser:)).*(?:ASSISTANT|Assistant):"
+    r"\A(?:.*(?:\[/INST\]|<\|assistant\|>)"
+    r"|(?>.*?(?:\bUSER:|###\s?Human:|\bUser:)).*(?:ASSISTANT|Assistant):"
     r"|(?>.*?(?:\A|[\n>])user(?:\n|<\|)).*[\n>](?:assistant|model)(?:\n|(?=<\|)))",
     re.DOTALL,
 )
@@ -36,12 +37,19 @@ _TEMPLATE_OPENING = re.compile(
     r"(?:<[^<>\s]*>|\W)*+(?:INST\]|system\b|user\b|human:|you are|a chat between|give the follow)",
     re.IGNORECASE,
 )
-_USER_SPEAKS = r"\n(?:#+ ?)?(?:User|USER|Human):|\bUSER:|<\|im_start\|>user\b|<start_of_turn>user\b"
-_LATER_TURN = re.compile(rf"{_USER_SPEAKS}|\nuser\n")
-_END_OF_TURN = re.compile(
-    r"</s>|<eos>|<end_of_(?:utterance|turn)>|<\|(?:im_end|eot_id|end|endoftext|end_of_text)\|>"
-    rf"|{_LATER_TURN.pattern}"
+# A line such as "User: admin" may be quoted from the image. It is a turn only if a reply follows.
+_LATER_TURN = re.compile(
+    r"(?:\n(?:#+ ?)?(?:User|Human):|\bUSER:|\nuser\n)"
+    r"(?=.{0,2000}?(?:Assistant:|ASSISTANT:|\nassistant\n))"
+    r"|<\|im_start\|>user\b|<start_of_turn>user\b|<\|user\|>",
+    re.DOTALL,
 )
+_END_TOKEN = re.compile(
+    r"</s>|<eos>|<end_of_(?:utterance|turn)>|<\|(?:im_end|eot_id|end|endoftext|end_of_text)\|>"
+)
+# In a template that is not known here, the first end token may be that of the system text.
+_SYSTEM_TURN = re.compile(r"(?:\s|<[^<>\s]*>)*(?:<\|)?system\b", re.IGNORECASE)
+_STRUCK_OUT = re.compile(r"(?<=\S )<s>(?P<inner>[^<>\n]{1,200})</s>")  # HTML's, and no end token.
 _BOXED_ANSWER = re.compile(
     r"<\|begin_of_box\|>\W{0,3}(yes|no)\W{0,3}<\|end_of_box\|>", re.IGNORECASE
 )
@@ -119,6 +127,16 @@ def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
       text: A response, as the user gave it.
       prompts: The wordings in which its prompt may be repeated. The longest that fits is removed.
     """
+    text = text.unwrap(_STRUCK_OUT)
+    # A text that begins with neither a template nor the prompt begins with the reply.
+    if (end := _END_TOKEN.search(text.text)) and text.text[:1].isalnum():
+        start = text.text[: end.start()]
+        if not (
+            _TEMPLATE_OPENING.match(start)
+            or _EARLIER_TURNS.match(start)
+            or any(p and p in start for p in prompts)
+        ):
+            text = text.cut(0, end.start())
     # The reply to the prompt ends where the user seems to speak again.
     asked = max((text.text.rfind(prompt) for prompt in prompts if prompt), default=-1)
     if asked >= 0 and (later := _LATER_TURN.search(text.text, asked)):
@@ -130,9 +148,10 @@ def without_echo(text: EditedText, prompts: Sequence[str]) -> EditedText:
         text = text.cut(turns.end())
     whole, text = text, markup.without_control_tokens(markup.without_boxes(text))
     text = _after_prompt(text.sub(_OWN_LABEL, ""), prompts)
-    if first := re.search(r"\w", text.text):
+    if (first := re.search(r"\w", text.text)) and not _SYSTEM_TURN.match(whole.text):
         begins = whole.in_text(text.in_original(*first.span())[0])
-        if end := _END_OF_TURN.search(whole.text, begins):
+        ends = (each.search(whole.text, begins) for each in (_END_TOKEN, _LATER_TURN))
+        if end := min(filter(None, ends), key=re.Match.start, default=None):
             return text.cut(0, text.in_text(whole.in_original(*end.span())[0]))
     return text
 

@@ -26,15 +26,20 @@ _ADJECTIVES = {
 _COMPOUNDS = re.compile(
     r"(?:(?:bus|train|tram) (?:stop|station|platform|lane|shelter|terminal)|(?:bike|bicycle) "
     r"(?:lane|path|rack)|toilet (?:paper|brush)|mouse pad|(?:tv|television|cake) stand"
-    r"|(?:dog|cat|pet) (?:food|toy|park|bed)|pizza (?:box|cutter)|car park|bird feeder)(?:s|es)?\b",
+    r"|(?:dog|cat|pet) (?:food|toy|park|bed)|pizza (?:box|cutter)|car park|bird feeder)\b",
     re.IGNORECASE,
 )
 _COMPOUND_STARTS = re.compile(
     "bus|train|tram|bike|bicycle|toilet|mouse|tv|television|cake|dog|cat|pizza|car|bird"
 )
+# What often follows a noun, and would pass for one.
+_NOT_A_NOUN = re.compile(
+    "next|close|adjacent|ahead|out|visible|present|cut|left|kept|he|she|it|they"
+)
 _NEXT_WORD = re.compile(r" ([^\W\d_][\w-]*)")
 _ENDED = re.compile(r"\s*[.;:!?\n)]|\W*\w[\w-]*[^\w-]")
 _JOINT_AND_WORD_ENDED = re.compile(rf"(?!{_JOINT})|{_JOINT}[\w-]*[^\w-]")
+_ONE_THING = re.compile(r"\b(?:an?|one|this|each) \Z", re.IGNORECASE)
 _REACH = 60
 
 
@@ -56,17 +61,16 @@ def has_other_sense(text: str, start: int, end: int, *, finished: bool = True) -
     following = _NEXT_WORD.match(after)
     if following and re.fullmatch(rf"(?:{_ADJECTIVES[word]})s?", following[1].lower()):
         return False
-    if word == "orange" and (_BEFORE_A_COLOUR.search(before) or _AFTER_A_COLOUR.match(after)):
-        return True
-    return bool(
-        following and tag_of(following[1].lower()) == "N" and not _is_verb(before, following[1])
+    if word == "orange":
+        is_an_item = _ONE_THING.search(before) and after.startswith(
+            ","
+        )  # "an orange, green grapes"
+        if _BEFORE_A_COLOUR.search(before) or (_AFTER_A_COLOUR.match(after) and not is_an_item):
+            return True
+    if not following or _NOT_A_NOUN.fullmatch(noun := following[1].lower()):
+        return False
+    # In "an orange glows" and "the individual throws", the last word is no plural noun.
+    is_subject = _ONE_THING.search(before) or (
+        word == "individual" and before.lower().endswith("the ")
     )
-
-
-def _is_verb(before: str, word: str) -> bool:
-    """In "an individual throws", the article shows that the last word is no plural noun."""
-    return (
-        word.endswith("s")
-        and bool(re.search(r"(?i)\b(?:an?|one|this|each) \Z", before))
-        and not word.endswith(("ss", "us"))
-    )
+    return tag_of(noun) == "N" and not (is_subject and re.search("[^su]s$", noun))

@@ -86,6 +86,7 @@ def test_objects365s_names_are_understood(cases, synonyms):
         ("cell-phones", "cell phone", "cell phone", ""),
         ("duck", "bird", "", ""),
         ("woman", "person", "", ""),
+        ("mouse_(animal)", "", "", "mouse"),
         ("toy car", "", "", "car"),
     ],
 )
@@ -172,6 +173,23 @@ def test_each_file_rules_out_only_its_own_categories(tmp_path):
     )
     found = by_image(*(write(tmp_path / f"{n}.json", json.dumps(f)) for n, f in enumerate(files)))
     assert (absent(found["a.png"]), absent(found["b.png"])) == ({"dog"}, {"car"})
+
+
+def test_a_file_that_was_filtered_rules_out_only_what_it_uses(tmp_path):
+    shown = {f"{n}.png": ["cat" if n else "dog"] for n in range(50)}
+    found = by_image(
+        write(tmp_path / "a.json", json.dumps(instances(sorted(LEXICON.names), shown)))
+    )
+    assert absent(found["0.png"]) == {"cat"}
+
+
+def test_a_date_is_not_taken_for_a_unique_name(tmp_path):
+    put(tmp_path / "cam1/20240315-120000.jpg", 1)
+    path = write(
+        tmp_path / "a.json", json.dumps(instances(["cat"], {"cam2/20240315-120000.jpg": ["cat"]}))
+    )
+    with pytest.raises(rb.RoleBreakError, match="is missing"):
+        reds([path], tmp_path)
 
 
 def test_implausible_labels_and_cut_captions_are_pointed_out(scenes, tmp_path, command):

@@ -7,6 +7,7 @@ import pytest
 
 import rolebreak_jax as rb
 from rolebreak_jax.text.edited_text import EditedText
+from rolebreak_jax.text.markup import without_boxes
 from rolebreak_jax.text.mentions import Lexicon
 from rolebreak_jax.text.responses import without_echo
 from rolebreak_jax.units import MENTION, WORD
@@ -54,6 +55,10 @@ def test_coordinates_move_no_score(lines_of):
     [
         "A cat on a bed.\nUser: And a dog?\nAssistant: A horse.",
         "A cat on a bed.</s>A dog.",
+        f"A cat on a bed.<end_of_utterance>\nUser: {PROMPT}\nAssistant: A dog.",
+        f"<|system|>\nBe kind.<|end|>\n<|user|>\n{PROMPT}<|end|>\n"
+        "<|assistant|>\nA cat on a bed.<|end|>",
+        "A cat<loc_1><loc_2><loc_3><loc_4>on a <ref>bed</ref><box>[[1,2,3,4]]</box>.",
         f"User: {PROMPT}\nAssistant: A cat on a bed.\nUser: A dog?\nAssistant: A horse.",
         f"<|im_start|>user\n{PROMPT}<|im_end|>\n<|im_start|>assistant\nA cat on a bed.<|im_end|>\n"
         "<|im_start|>user\nA dog?<|im_end|>\n<|im_start|>assistant\nA horse.",
@@ -67,6 +72,19 @@ def test_coordinates_move_no_score(lines_of):
 )
 def test_other_models_spellings_leave_the_same_words(response):
     assert without_echo(EditedText.of(response), [PROMPT]).text.strip() == "A cat on a bed."
+
+
+@pytest.mark.parametrize("line", ["\nUser: admin\n", "\nHuman: a man\n", " was <s>$20</s> "])
+def test_what_only_looks_like_a_turns_end_cuts_nothing(line):
+    assert "dog" in without_echo(EditedText.of(f"The screen{line}by a dog."), [PROMPT]).text
+
+
+def test_no_coordinate_is_a_claim_while_its_tag_is_open():
+    text = 'Two <points x1="10.5" y1="20.1" x2="30.0" y2="40.2" alt="dogs">dogs</points>'
+    text += " and a cup<box>1 2 3 4</box> lie."
+    for end in range(len(text)):
+        so_far = without_boxes(EditedText.of(text[:end]), finished=False).text
+        assert "Two dogs and a cup lie.".startswith(so_far)
 
 
 def test_a_boxed_answer_is_the_answer(lines_of):
@@ -94,6 +112,11 @@ def test_the_colour_orange_is_no_fruit(lines_of):
             "individual frisbee remote",
         ),
         ("A bus waits at a bus stop, near some toilet paper.", "bus"),
+        (
+            "The bus stops. A TV stands by a remote next to an orange cut in half.",
+            "bus TV remote orange",
+        ),
+        ("The individual throws an orange, green grapes and a banana.", "individual orange banana"),
     ],
 )
 def test_a_words_sense_is_the_same_live_and_for_both_units(text, objects):

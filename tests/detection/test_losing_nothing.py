@@ -92,11 +92,21 @@ def test_a_result_copied_over_an_interrupted_run_is_not_taken_for_it(job):
     assert job.output.read_bytes() == job.whole
 
 
-def test_a_change_at_the_end_of_an_image_stops_the_resuming(job, tmp_path):
+def test_a_row_whose_image_has_changed_at_its_end_is_done_again(job, tmp_path):
     job.output.unlink()
     job.run(midway=interrupt)
+    (tmp_path / "empty").mkdir()
+    assert "holds an interrupted run" in job.run(f"--images={tmp_path}/empty")[1]
     paint_the_end(tmp_path / "1.bmp")
-    assert "line 2 came from another input, image" in job.run()[1]
+    status, errors = job.run()
+    assert (status, "has 3 rows of this run" in errors, "1 rows had" in errors) == (0, True, True)
+
+
+def test_a_run_with_failures_replaces_only_fewer_results(job):
+    write(job.source, [ROWS[0], ROWS[1] | {"image": "missing.bmp"}])
+    assert (job.run()[0], job.output.read_bytes()) == (1, job.whole)
+    write(job.source, [*ROWS, ROWS[1] | {"image": "missing.bmp"}])
+    assert (job.run()[0], len(job.output.read_bytes().splitlines())) == (1, 10)
 
 
 def test_rows_that_failed_are_done_again_and_the_others_are_kept(job, tmp_path):

@@ -1,5 +1,6 @@
 """Dropping and resampling flagged mentions, and sampled responses, on the demo's model."""
 
+import dataclasses
 import html
 import json
 import re
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import rolebreak_jax as rb
-from rolebreak_jax.detection.repair import Resampler, _values
+from rolebreak_jax.detection.repair import Resampler, _values, _wary_of_new_objects
 from rolebreak_jax.detection.results import ScoredSpan
 from rolebreak_jax.engine.decoding import Decoding
 from rolebreak_jax.engine.tracing import make_turn
@@ -198,6 +199,19 @@ def test_with_words_an_invention_in_place_of_an_object_gains_nothing():
     ]
     prefixes = [SimpleNamespace(generation=SimpleNamespace(logprobs=[]))] * 4
     assert _values(prefixes, verdicts, 0, 0, {"window"}) == pytest.approx([-np.inf, -0.02, 0, 0.2])
+
+
+def test_a_rewriting_must_be_surer_of_a_new_object_than_of_an_old_one(detect):
+    before, after = (detect(1, text, unit="word") for text in ("A dog.", "A big dog and a kite."))
+
+    def at_threshold(verdict):
+        spans = [
+            dataclasses.replace(span, probability=0.19, flagged=False) for span in verdict.spans
+        ]
+        return dataclasses.replace(verdict, spans=spans)
+
+    judged = _wary_of_new_objects(at_threshold(after), at_threshold(before))
+    assert [span.text for span in judged.spans if span.flagged] == ["kite"]
 
 
 def test_resampling_by_words_leaves_no_flagged_word(detect):

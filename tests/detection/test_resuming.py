@@ -89,10 +89,9 @@ def test_another_run_leaves_the_work_as_it_is(job, scenes, tmp_path):
     ):
         with pytest.raises(RoleBreakError, match="holds an interrupted run"):
             job.run(**other)
-    write(tmp_path / "a.png", swatch(1))
-    with pytest.raises(RoleBreakError, match="holds an interrupted run"):
-        job.run()
     assert job.output.read_bytes() == before
+    write(tmp_path / "a.png", swatch(1))
+    assert job.run() == len(ROWS)
 
 
 def test_a_finished_output_is_replaced(job):

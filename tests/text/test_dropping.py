@@ -13,6 +13,7 @@ CASES = {
     # An adjective, a number or an adverb.
     "[Seven] girls sit under a [purple] umbrella.": "Girls sit under an umbrella.",
     "A [black] and white cat sleeps.": "A white cat sleeps.",
+    "A man in a [white] uniform.": "A man in a uniform.",
     "A large, [red] bus is parked.": "A large bus is parked.",
     "A man is [quickly] running.": "A man is running.",
     # Any other word takes its phrase or sentence with it.

@@ -42,8 +42,8 @@ _SAME_MEANING = {
     "tv": ("television", "television set"),
 }
 _KINDS_OF = {"wild bird": "bird", "other balls": "sports ball"}
-# LVIS tells senses apart in brackets. These are not the objects that a caption means by the word.
-_OTHER_SENSES = re.compile(r"\((?:toy|food|weapon|part of a train|tool)\)")
+# LVIS tells senses apart in brackets. Any other than these may be as far off as "mouse (animal)".
+_USUAL_SENSES = re.compile(r" ?\((?:automobile|(?:railroad )?vehicle|fruit|computer equipment)\)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ def plain_name(name: str) -> str:
 def meaning(name: str, lexicon: Lexicon) -> Meaning:
     """Reads a name such as "Bowl/Basin", "car (automobile)", "cell-phone" or "TrafficLight"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|-", " ", name).lower()
-    bare = "" if _OTHER_SENSES.search(spaced) else re.sub(r"\(.*?\)", "", spaced)
+    bare = _USUAL_SENSES.sub("", spaced)
     spellings = {" ".join(each.split()) for each in (name.lower(), *bare.split("/"))}
     shows = {
         lexicon.category(_KINDS_OF.get(each, each)) or lexicon.category(each) for each in spellings

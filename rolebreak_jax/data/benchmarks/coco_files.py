@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from absl import logging
+
 from rolebreak_jax.data.benchmarks.category_names import plain_name
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.data.formats import files
@@ -57,6 +59,9 @@ def _spellings(name: str) -> list[tuple[str, str]]:
 # These fields are dropped while parsing. Outlines alone are nine tenths of an instances file.
 _UNUSED = ("segmentation", "area", "iscrowd", "flickr_url", "date_captured")
 _INSTANCES_SIGNS = (r'"images"\s*:\s*\[', r'"categories"\s*:\s*\[', r'"category_id"\s*:')
+
+# This many of COCO's photographs show well over half of its categories.
+_MANY_IMAGES = 50
 
 CheckNames = Callable[[str, list[str]], None]
 
@@ -209,6 +214,14 @@ def _read_document(
     if check_names:
         check_names(path, list(names.values()))
     found.categories.update(names.values())
+    if again := [
+        id for id in images if id in found.objects and not is_coco_name(image_name(images[id]))
+    ]:
+        logging.warning(
+            "%s annotates %d images that an earlier file does too, such as %s. Each gets the "
+            "objects of both. If they are other pictures of the same name, give only one file.",
+            *(path, len(again), quoted(image_name(images[again[0]]))),
+        )
     for image, origins in category_ids.items():
         for id, origin in origins.items():
             if image not in id_of:
@@ -219,11 +232,16 @@ def _read_document(
     for row in box_rows:
         image, name = id_of[row.identifier("image_id")], names[row.identifier("category_id")]
         found.boxes.setdefault(image, []).append(_box(row, name.lower(), images[image]))
-    _read_doubts(document, images, names, found)
+    used = {names[id] for ids in category_ids.values() for id in ids}
+    _read_doubts(document, images, names, used, found)
 
 
 def _read_doubts(
-    document: Record, images: dict[str, Record], names: dict[str, str], found: Annotations
+    document: Record,
+    images: dict[str, Record],
+    names: dict[str, str],
+    used: set[str],
+    found: Annotations,
 ) -> None:
     """Reads what LVIS and `rolebreak label` add to COCO's format: which absences are sure."""
     info = document.fields.get("info")
@@ -238,6 +256,10 @@ def _read_doubts(
         return frozenset(names[as_identifier(id)] for id in ids)
 
     every = frozenset(names.values())
+    # A file that was filtered to a few categories often still lists all the others.
+    is_filtered = len(images) >= _MANY_IMAGES and 2 * len(used) < len(every)
+    if is_filtered and found.labellers.keys().isdisjoint(images):
+        every = frozenset(used)
     # LVIS checks each image for only a few of its categories.
     is_federated = any("neg_category_ids" in row.fields for row in images.values())
     for id, row in images.items():

@@ -36,7 +36,7 @@ Fetch = Callable[[], bytes | str]
 _LONGEST_PATH, _LONGEST_NAME = 4096, 255  # What file systems allow.
 # Label Studio, Roboflow and Objects365 give each image a name of its own, and their files' paths
 # are those of another machine or leave a folder out.
-_UNIQUE_NAME = re.compile(r"\A[0-9a-f]{8}(?:-|__)|\.rf\.\w{16}|\Aobjects365_v\d_\d{8}\.")
+_UNIQUE_NAME = re.compile(r"\A(?!\d{8})[0-9a-f]{8}(?:-|__)|\.rf\.\w{16}|\Aobjects365_v\d_\d{8}\.")
 _DEEPEST_FOLDER = 5
 _COCO_NAME = re.compile(r"(?:COCO_(?:train|val|test)201[45]_)?([0-9]{12})(?:\.jpg)?", re.IGNORECASE)
 
@@ -143,7 +143,9 @@ class Images:
         """Looks further for an image, but only where no other picture could have its name."""
         assert self._folder is not None
         folders, base = [self._folder], posixpath.basename(name)
-        if not _UNIQUE_NAME.search(base):
+        # Eight digits may be a date, so they count only in a path that is Label Studio's.
+        is_upload = re.search(r"(?:\Aimages|upload)/(?:\d+/)?\d{8}(?:-|__)", name)
+        if not (is_upload or _UNIQUE_NAME.search(base)):
             # CVAT's names start from images/SUBSET.
             subsets = [f for f in self._subfolders(self._folder / "images") if _exists(f / name)]
             return [folder / name for folder in subsets]
