@@ -24,6 +24,7 @@ _MODULE_OF = {
     "find_mentions": "data.benchmarks.coco",
     "detect": "detection.api",
     "stream": "detection.api",
+    "watch": "interop.watching",
     "pool_attention": "method.sources",
 }
 __all__ = list(_MODULE_OF)
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.engine.tracing import trace as trace
     from rolebreak_jax.errors import RoleBreakError as RoleBreakError
     from rolebreak_jax.hub import load_probe as load_probe
+    from rolebreak_jax.interop.watching import watch as watch
     from rolebreak_jax.method import explain as explain
     from rolebreak_jax.method import fit_probe as fit_probe
     from rolebreak_jax.method import fit_role as fit_role
