@@ -44,6 +44,7 @@ def define_flags() -> None:
     settings.flag("json", bool, False, "Print the result as JSON.")
     settings.flag("html", str, None, "Also write this page, with the reasons for each score.")
     settings.flag("input", tuple, (), "Many at once: a folder of images, or files of rows.")
+    settings.flag("history", bool, False, "With --input: keep each row's earlier turns and images.")
     settings.flag("output", str, None, "With --input: the JSON Lines file to write or to resume.")
 
 
@@ -72,7 +73,7 @@ def detect_one(config: ConfigDict, probe: "Probe | None", options: "Options") ->
     from rolebreak_jax.detection.requests import Request
     from rolebreak_jax.engine.tracing import make_conversation
 
-    if clash := list(filter(settings.given, ("output", "columns"))):
+    if clash := list(filter(settings.given, ("output", "columns", "history"))):
         raise RoleBreakError(f"--{clash[0]} goes with --input. For one response, use --json.")
     evidence = settings.read_evidence()
     model, scorer_for = open_model(config, probe, to_generate=int(FLAGS.response is None))
@@ -104,7 +105,13 @@ def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -
 
     if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
         raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
-    rows = Inputs(FLAGS.input, prompt=FLAGS.prompt, images=config.images, columns=config.columns)
+    rows = Inputs(
+        FLAGS.input,
+        prompt=FLAGS.prompt,
+        images=config.images,
+        columns=config.columns,
+        history=FLAGS.history,
+    )
     for sentence in rows.notes:
         progress.note(sentence)
     model, scorer_for = open_model(config, probe, rows.to_generate)

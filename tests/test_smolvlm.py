@@ -7,13 +7,17 @@ import huggingface_hub
 import numpy as np
 import pytest
 import skimage.data
+import transformers
 from PIL import Image
 
 import rolebreak_jax as rb
 from rolebreak_jax import shipped
+from rolebreak_jax.interop.reference import Reference
 from rolebreak_jax.interop.verify import verify
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.model import Model, read_family
+from tests.models.parity import assert_matches
+from tests.models.test_conversations import transformers_ids, two_turns
 
 CAT = Image.fromarray(skimage.data.cat())
 QUESTION = "Is there a cat in the image?"
@@ -141,3 +145,41 @@ def test_a_checkpoint_that_turns_resizing_off_gets_transformers_tiles(folder, tm
     family = read_family(ModelFiles(tmp_path), {})
     # These are the counts that transformers' AutoProcessor gives.
     assert [len(family.prepare(CAT.resize(s)).cells) for s in ((320, 213), (640, 480))] == [64, 320]
+
+
+def test_two_turns_with_two_images_match_transformers(folder):
+    model, images = rb.load_model(folder("smolvlm"), max_pixels=512**2), [CAT, CAT.rotate(90)]
+    ours = rb.generate(model, messages=(messages := two_turns(*images)), max_new_tokens=5)
+    assert ours.token_ids[ours.sources != 3].tolist() == transformers_ids(
+        model.family, messages, images
+    )
+    assert_matches(Reference(model.family), images, "", ours)
+
+
+def test_watching_transformers_gives_detects_verdicts(folder):
+    processor = transformers.AutoProcessor.from_pretrained(folder("smolvlm"))
+    network = transformers.AutoModelForImageTextToText.from_pretrained(
+        folder("smolvlm"), dtype="float32"
+    )
+    parts = [{"type": "image"}, {"type": "text", "text": "Describe this image briefly."}]
+    text = processor.apply_chat_template(
+        [{"role": "user", "content": parts}], add_generation_prompt=True
+    )
+    with rb.watch(network, processor) as watching:
+        with pytest.raises(rb.RoleBreakError, match=r"size=\{'longest_edge': 512\}"):
+            network.generate(**processor(text=text, images=[CAT], return_tensors="pt"))
+        inputs = processor(text=text, images=[CAT], size={"longest_edge": 512}, return_tensors="pt")
+        network.generate(**inputs, max_new_tokens=12)
+    (found,) = watching.detections
+    expected = rb.detect(
+        rb.load_model(folder("smolvlm")), None, CAT, parts[1]["text"], max_new_tokens=12
+    )
+    assert (found.text, found.calibrated, found.truncated) == (
+        expected.text,
+        True,
+        expected.truncated,
+    )
+    assert found.spans
+    np.testing.assert_allclose(
+        *([s.probability for s in d.spans] for d in (found, expected)), atol=0.005
+    )

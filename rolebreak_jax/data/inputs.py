@@ -14,7 +14,8 @@ from rolebreak_jax.data.formats.evidence import Images, image_name
 from rolebreak_jax.data.formats.files import from_system
 from rolebreak_jax.data.formats.folders import OTHER_PICTURES, list_pictures
 from rolebreak_jax.data.formats.images import IMAGE_SUFFIXES
-from rolebreak_jax.data.formats.tables import Row, Table, describe, read_tables
+from rolebreak_jax.data.formats.tables import WITHOUT_HISTORY, Row, Table, describe, read_tables
+from rolebreak_jax.data.history import History, read_history
 from rolebreak_jax.errors import RoleBreakError, quoted, some_of
 from rolebreak_jax.storage import PathLike, as_path
 
@@ -33,6 +34,7 @@ class InputRow:
     place: str = ""  # Where the image is. Rows with equal `place` and `image_id` share it.
     # Gives a checksum of the image, without decoding it.
     stamp: Callable[[], str] = dataclasses.field(default=str, compare=False, repr=False)
+    history: History | None = None  # If given, the model gets this in place of image and prompt.
 
 
 class Inputs:
@@ -54,6 +56,7 @@ class Inputs:
         prompt: str,
         images: str | None = None,
         columns: Sequence[str] = (),
+        history: bool = False,
     ) -> None:
         """Reads and validates the inputs.
 
@@ -63,10 +66,12 @@ class Inputs:
           prompt: For the rows that have none of their own.
           images: Where the rows' relative paths start. By default, at their file's folder.
           columns: Which column is which, as in "response=caption".
+          history: Whether a conversation's row keeps its system text and its earlier turns.
         """
         sources = list(map(str, [inputs] if isinstance(inputs, str | os.PathLike) else inputs))
         self._prompt = records.tidy(records.checked_text(prompt, "--prompt"))
         self._images, self._folder = images, functools.cache(Images)
+        self._keeps_history = history
         self._skipped: dict[str, dict[str, None]] = collections.defaultdict(dict)
         listings = {source: self._list_images(source) for source in sources}
         self._listings = {folder: names for folder, names in listings.items() if names}
@@ -83,6 +88,8 @@ class Inputs:
         counts = collections.Counter(row.response is None for row in self)
         self._length, self.to_generate = counts.total(), counts[True]
         self.notes = describe(self._tables, ("image", "context", "prompt", "response", "truth"))
+        if history:
+            self.notes = [note.replace(f" {WITHOUT_HISTORY}", "") for note in self.notes]
         if not all(table.has("prompt") for table in self._tables):
             self.notes.append(
                 f"Rows without a prompt get that of --prompt, {quoted(self._prompt)}."
@@ -177,6 +184,12 @@ class Inputs:
             passage = functools.partial(str, row.passage())
             return make_row(image_id=row.passage_name(), evidence=passage)
         try:
+            if self._keeps_history and (history := read_history(row, self._folder(place))):
+                last = history.pictures[-1]
+                evidence = functools.partial(last.source, last.name)
+                return make_row(
+                    image_id=last.name, evidence=evidence, stamp=history.stamp, history=history
+                )
             name, fetch = row.image
         except RoleBreakError as error:  # A row whose image is unusable costs no other row.
             problem = str(error).removeprefix(f"{row.origin}: ")

@@ -8,6 +8,7 @@ from rolebreak_jax.detection.requests import PLAUSIBILITY, Options, Request
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.detection.scheduler import Scheduler
 from rolebreak_jax.detection.scorer import Scorer
+from rolebreak_jax.engine.messages import Messages
 from rolebreak_jax.engine.tracing import ImageLike, check_model, make_conversation
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.method import Probe
@@ -59,6 +60,7 @@ def stream(
     image: ImageLike | None = None,
     prompt: str = CAPTION_PROMPT,
     *,
+    messages: Messages | None = None,
     max_new_tokens: int = 512,
     unit: str | None = None,
     threshold: float | None = None,
@@ -77,6 +79,8 @@ def stream(
         and the unit, and reads the image at the size that they need.
       image: A PIL image, an array or a path; for the `text` family, the passage.
       prompt: What the model is asked.
+      messages: A conversation with OpenAI's or transformers' parts, in place of the image and the
+        prompt. The model gets the user's words as they are.
       max_new_tokens: The longest response.
       unit: "answer", "mention", "word" or "sentence". By default, the probe's own.
       threshold: A span is flagged above this probability. By default, the probe's own.
@@ -100,7 +104,7 @@ def stream(
         plausibility=plausibility,
     )
     rule = {"unit": unit, "threshold": threshold, "raw": raw}
-    return _start(model, probe, image, prompt, rule, options=options, live=True)
+    return _start(model, probe, image, prompt, messages, rule, options=options, live=True)
 
 
 def detect(
@@ -110,6 +114,7 @@ def detect(
     prompt: str = CAPTION_PROMPT,
     response: str | Sequence[int] | None = None,
     *,
+    messages: Messages | None = None,
     max_new_tokens: int = 512,
     unit: str | None = None,
     threshold: float | None = None,
@@ -146,7 +151,9 @@ def detect(
         repair=repair,
     )
     rule = {"unit": unit, "threshold": threshold, "raw": raw}
-    return _start(model, probe, image, prompt, rule, options=options, response=response).result()
+    return _start(
+        model, probe, image, prompt, messages, rule, options=options, response=response
+    ).result()
 
 
 def _start(
@@ -154,6 +161,7 @@ def _start(
     probe: Probe | None,
     image: ImageLike | None,
     prompt: str,
+    messages: Messages | None,
     rule: dict[str, Any],
     **fields: Any,
 ) -> Stream:
@@ -164,11 +172,10 @@ def _start(
             f"The probe should come from rb.load_probe, but is a {type(probe).__name__}. To use "
             "the model's own probe, name the other arguments, as in image=..."
         )
-    if probe is None:
-        model = for_default_probes(model)
-        probe = default_probe(model, prompt, rule["unit"])
+    model = model if probe else for_default_probes(model)
+    # Beside messages, the default prompt does not count as given.
+    asked = None if messages is not None and prompt == CAPTION_PROMPT else prompt
+    conversation = make_conversation(model, image, asked, messages)
+    probe = probe or default_probe(model, conversation.question, rule["unit"])
     scorer = Scorer.for_model(model, probe, **rule)
-    if image is None:
-        raise RoleBreakError("Give an image, or a passage for a text model.")
-    conversation = make_conversation(model, image, prompt)
     return Stream(model, Request(conversation=conversation, scorer=scorer, **fields))

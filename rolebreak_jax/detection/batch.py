@@ -23,6 +23,7 @@ import jax
 import numpy as np
 
 from rolebreak_jax import __version__, progress, storage
+from rolebreak_jax.data.history import History
 from rolebreak_jax.data.inputs import InputRow, Inputs
 from rolebreak_jax.detection.job import Job
 from rolebreak_jax.detection.journal import (
@@ -37,6 +38,7 @@ from rolebreak_jax.detection.results import Detection
 from rolebreak_jax.detection.scheduler import Scheduler
 from rolebreak_jax.detection.scorer import Scorer
 from rolebreak_jax.engine.batching import check_batch_size
+from rolebreak_jax.engine.tracing import make_conversation
 from rolebreak_jax.engine.turns import prepare_image
 from rolebreak_jax.errors import RoleBreakError, reason
 from rolebreak_jax.models.conversation import Conversation, PreparedImage
@@ -71,18 +73,16 @@ def detect_all(
 
     def submit(chunk: Sequence[tuple[int, InputRow]]) -> None:
         pending.extend(chunk)
-        images = _open_images(model, [row for _, row in chunk])
-        for (number, row), image in zip(chunk, images, strict=True):
-            if isinstance(image, RoleBreakError):
-                results[number] = image
-                continue
+        images = iter(_open_images(model, [row for _, row in chunk if not row.history]))
+        for number, row in chunk:
             try:
+                asked = _whole(model, row.history) if row.history else _about(next(images), row)
                 scorer = scorer_for(row.prompt)
             except RoleBreakError as error:
-                results[number] = error
+                results[number] = RoleBreakError(str(error))  # Without the traceback's pixels.
                 continue
             request = Request(
-                conversation=Conversation.about(image, row.prompt),
+                conversation=asked,
                 scorer=scorer,
                 response=row.response,
                 options=options if row.response is None else options.without_writing(),
@@ -100,6 +100,17 @@ def detect_all(
         while pending and pending[0][0] in results:
             number, row = pending.popleft()
             yield row, results.pop(number)
+
+
+def _about(image: PreparedImage | RoleBreakError, row: InputRow) -> Conversation:
+    if isinstance(image, RoleBreakError):
+        raise RoleBreakError(str(image))
+    return Conversation.about(image, row.prompt)
+
+
+def _whole(model: Model, history: History) -> Conversation:
+    messages = history.messages(lambda picture: picture.source(picture.name))
+    return make_conversation(model, None, None, messages)
 
 
 def _open_images(model: Model, rows: Sequence[InputRow]) -> list[PreparedImage | RoleBreakError]:
@@ -277,9 +288,10 @@ def _identifier(
     def identify(row: InputRow) -> Identity:
         if len(stamps) > _STAMPS_KEPT:
             stamps.clear()
-        if (image := (row.place, row.image_id)) not in stamps:
+        if (image := (row.place, row.image_id)) not in stamps or row.history:
             stamps[image] = row.stamp()
         asked = [row.id, row.image_id, row.prompt, row.response]
+        asked += [json.dumps(row.history.messages(lambda p: p.name))] if row.history else []
         try:
             return Identity(json.dumps([of_run(scorer_for(row.prompt)), *asked]), stamps[image])
         except RoleBreakError as error:  # No probe serves this row, and its line says so.

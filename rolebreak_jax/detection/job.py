@@ -69,6 +69,8 @@ class Job:
         """Reads or writes the response, scores it, and repairs it if that was asked for."""
         scorer, options, response = self.request.scorer, self.request.options, self.request.response
         options.check_applies(scorer.unit, is_given=response is not None)
+        if (asked := self.request.conversation).as_written:
+            scorer = scorer.for_prompt(asked.question, is_single_turn=asked.is_single_turn)
         if response is None:
             generation = yield from self.follow(self.generate(options.max_branches), scorer)
             (detection,) = yield from self.score([generation], scorer)
@@ -129,6 +131,8 @@ class Job:
                 f"The prompt has {len(conversation.question):,} characters, which is far beyond "
                 "the model's context length. Shorten the text."
             )
+        if conversation.as_written:
+            return turns.ask(self._family, conversation)
         question = self.request.scorer.normaliser.prompt(conversation.question)
         return turns.ask(self._family, conversation.with_question(question))
 

@@ -3,6 +3,7 @@
 A `Scorer` needs only a probe and a `Trace`. It runs no model, and imports none.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -90,6 +91,21 @@ class Scorer:
             )
         described = family.prompt_format.describe()
         return cls(probe, prompt_format=described, notice=family.notice, **rule)
+
+    def uncalibrated(self, why: str) -> Self:
+        """This scorer, for an input on which its calibration does not hold. The scores stay."""
+        other = copy.copy(self)
+        other._calibrated = False
+        other._notice = f"Not calibrated, because {why}. {self._notice}".strip()
+        return other if self._calibrated else self
+
+    def for_prompt(self, question: str, *, is_single_turn: bool) -> Self:
+        """This scorer, for a question that the model gets just as the user wrote it."""
+        if not is_single_turn:
+            return self.uncalibrated("the probe learnt from single questions about one image")
+        if self.unit.is_short_answer and (usual := self.normaliser.prompt(question)) != question:
+            return self.uncalibrated(f"the probe learnt from questions in the form {usual!r}")
+        return self
 
     def score(
         self, trace: Trace, spans: Sequence[Span], earlier: dict[str, ScoredSpan] | None = None

@@ -12,7 +12,7 @@ from rolebreak_jax.method.sources import SYSTEM
 from rolebreak_jax.models.conversation import PreparedImage
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Cache, Tokens
-from rolebreak_jax.padding import bucket
+from rolebreak_jax.padding import bucket, pad_to
 
 # The system text is run once and kept, if it has this many tokens and this many prompts will use
 # it. Otherwise the saving is less than the cost of compiling a program for it.
@@ -30,7 +30,7 @@ def run_prefixes(
 
     Args:
       model: The model to run.
-      turns: For each sequence, the turns that share it, which are all about one image.
+      turns: For each sequence, the turns that share it, which are all about the same images.
       prefixes: Each sequence's first tokens, which are not measured.
       total: How many sequences the caller has in all. For many, the system text is cached.
 
@@ -59,7 +59,7 @@ def run_prefixes(
 
 
 def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Array:
-    """Each sequence's encoded image, [groups, B, ...]. No image is encoded a second time."""
+    """Each sequence's encoded images, [groups, B, ...]. No image is encoded a second time."""
 
     def encode(inputs: Sequence[dict[str, np.ndarray]]) -> jax.Array:
         batch = batching.stack(model, inputs)
@@ -67,11 +67,12 @@ def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Arra
 
     if model.family.reads_question:
         return encode([encoder_inputs(model.family, shared) for shared in turns])
-    images = [shared[0].conversation.single_turn()[0] for shared in turns]
+    shown = [shared[0].conversation.images for shared in turns]
+    images = [image for own in shown for image in own]
     encoded = _encoded_by.setdefault(model, _Encoded())
     new = [image for image in dict.fromkeys(images) if image not in encoded]
     # A turn that only pads the batch is no reason to leave the usual path.
-    if len(new) == len({shared[0] for shared in turns}):
+    if len(images) == len(turns) and len(new) == len({shared[0] for shared in turns}):
         embeddings = encode([image.inputs for image in images])
         encoded.update({image: (embeddings, place) for place, image in enumerate(images)})
         return embeddings
@@ -80,10 +81,17 @@ def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Arra
         chosen = new[start : start + groups]
         embeddings = encode([image.inputs for image in batching.fill(chosen, groups)])
         encoded.update({image: (embeddings, place) for place, image in enumerate(chosen)})
-    rows = []
-    for batch, place in map(encoded.__getitem__, images):
-        rows.append(np.asarray(batch)[divmod(place, batch.shape[1])])
-    return model.devices.split(batching.stack(model, rows))
+
+    def rows_of(image: PreparedImage) -> np.ndarray:
+        batch, place = encoded[image]
+        return np.asarray(batch)[divmod(place, batch.shape[1])]
+
+    def joined(own: Sequence[PreparedImage]) -> np.ndarray:
+        """One image's rows after another's, with all their padding at the end."""
+        rows = np.concatenate([rows_of(image)[: image.embedding_count] for image in own])
+        return pad_to(rows, [sum(len(rows_of(image)) for image in own)])
+
+    return model.devices.split(batching.stack(model, list(map(joined, shown))))
 
 
 def _system_cache(model: Model, prefixes: Sequence[Tokens], total: int) -> tuple[int, Cache | None]:

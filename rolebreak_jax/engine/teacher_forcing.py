@@ -55,7 +55,10 @@ def pack(family: Family, turns: Sequence[Turn]) -> list[Pack]:
     """
     by_images = collections.defaultdict(list)
     for turn in turns:
-        by_images[turn.conversation.images].append(turn)
+        # All that comes before the last image must be the same, for it to be a shared prefix.
+        lead = turn.prompt.ids[: _shareable(family, turn.prompt)]
+        is_usual = turn.conversation.is_single_turn
+        by_images[turn.conversation.images, is_usual or lead.tobytes()].append(turn)
     return [_pack(family, group) for same in by_images.values() for group in _groups(family, same)]
 
 
@@ -64,8 +67,8 @@ def _groups(family: Family, turns: Sequence[Turn]) -> Iterator[list[Turn]]:
     parts: dict[object, int] = {}  # The lengths of the group's distinct prompts and responses.
     for turn in turns:
         own: dict[object, int] = {
-            turn.question: len(turn.prompt.ids) - _shareable(family, turn.prompt),
-            (turn.question, tuple(turn.ids)): len(turn.ids),
+            turn.conversation: len(turn.prompt.ids) - _shareable(family, turn.prompt),
+            (turn.conversation, tuple(turn.ids)): len(turn.ids),
         }
         if group and sum((parts | own).values()) > _LARGEST_TREE:
             yield group

@@ -1,8 +1,4 @@
-"""A `Conversation` is what a model is asked, and `tokenize` turns one into tokens and sources.
-
-Only one user's message with one image runs so far. `Conversation.single_turn` refuses any other, so
-its callers are the places that must change for several turns or images.
-"""
+"""A `Conversation` is what a model is asked, and `tokenize` turns one into tokens and sources."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,6 +30,11 @@ class PreparedImage:
     ids: np.ndarray | None = None
     passage: str = ""
 
+    @property
+    def embedding_count(self) -> int:
+        """How many rows of the encoder's output hold its tokens. Any others are padding."""
+        return len(self.cells) if self.embedding_ids is None else int(self.embedding_ids.max()) + 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Message:
@@ -46,6 +47,7 @@ class Conversation:
     """The messages so far. The last is the user's, to which the model responds."""
 
     messages: tuple[Message, ...]
+    as_written: bool = False  # Whether the model must get the user's words, with no normalising.
 
     @classmethod
     def about(cls, image: PreparedImage, question: str) -> "Conversation":
@@ -68,6 +70,12 @@ class Conversation:
         images = (part for part in last.parts if isinstance(part, PreparedImage))
         return Conversation((*earlier, Message(last.role, (*images, question))))
 
+    @property
+    def is_single_turn(self) -> bool:
+        """Whether it is one image and then one question, as in every probe's training."""
+        kinds = [[type(part) for part in message.parts] for message in self.messages]
+        return kinds == [[PreparedImage, str]]
+
     def single_turn(self) -> tuple[PreparedImage, str]:
         """Returns the image and the question, and refuses a conversation of any other shape."""
         match self.messages:
@@ -79,14 +87,20 @@ class Conversation:
 def tokenize(family: "Family", conversation: Conversation) -> Tokens:
     """Returns the tokens [T] of a conversation in the family's prompt format, with their sources.
 
-    What precedes the first image is system text. Each image is image, with any markers between its
-    tiles. All the rest is user text.
+    What precedes both the first image and the first user's text is system text. An image is image,
+    with any markers between its tiles. All the rest is user text, earlier replies included.
     """
-    ids, in_passage = family.render(conversation)
+    if conversation.is_single_turn:
+        ids, in_passage = family.render(conversation)
+        before_text = len(ids)
+    else:
+        (ids, before_text), in_passage = family.chat.encode(conversation), []
     images, places = conversation.images, [np.array(in_passage)]
+    text_is_first = not in_passage and family.image_token_id not in ids[:before_text]
     if not in_passage:
         ids, places = _expand_images(family, ids, images)
-    sources = np.where(np.arange(len(ids)) < places[0][0], SYSTEM, TEXT)
+    system_end = before_text if text_is_first else places[0][0]
+    sources = np.where(np.arange(len(ids)) < system_end, SYSTEM, TEXT)
     positions = np.repeat(np.arange(len(ids))[:, None], 3, 1)
     embedding_ids, cells = np.full((2, len(ids)), NONE)
     for image, own in zip(images, places, strict=True):
@@ -107,6 +121,10 @@ def _expand_images(
     """Puts each image's tokens where its placeholder is. Also returns each one's tokens' places."""
     token = family.image_token_id
     if ids.count(token) != len(images):
+        if len(images) > 1:
+            raise RoleBreakError(
+                f"The model's chat template does not show all {len(images)} images."
+            )
         raise RoleBreakError(
             f"The prompt format of {family.folder} should hold the image token ({token}) once, "
             f"but is {family.prompt_format.describe()!r}."

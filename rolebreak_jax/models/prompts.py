@@ -54,55 +54,59 @@ def find_template(folder: Path, tokenizer: Any, for_images: bool) -> str | None:
     return source.removeprefix("\ufeff")
 
 
-def conversation(system: str, user: str, image: str | None, as_strings: bool) -> Conversation:
-    """Builds a user's turn, after a system turn if `system` is not empty.
+def message(
+    role: str, parts: Sequence[str | None], marker: str, as_strings: bool
+) -> dict[str, Any]:
+    """One message for a template.
 
     Args:
-      system: The system's text.
-      user: The user's text.
-      image: How a string writes the image that comes before the user's text. None means no image.
-      as_strings: Whether each message's content is a string, or else a list of typed parts.
+      role: Who speaks.
+      parts: Its texts, with None for each image.
+      marker: How a string writes an image.
+      as_strings: Whether the content is a string, or else a list of typed parts.
     """
-
-    def message(role: str, text: str, image: str | None) -> dict[str, Any]:
-        parts = [{"type": "image"}] * (image is not None) + [{"type": "text", "text": text}]
-        return {"role": role, "content": (image or "") + text if as_strings else parts}
-
-    return [message("system", system, None)] * bool(system) + [message("user", user, image)]
+    if as_strings:
+        return {"role": role, "content": "".join(marker if p is None else p for p in parts)}
+    typed = [{"type": "image"} if p is None else {"type": "text", "text": p} for p in parts]
+    return {"role": role, "content": typed}
 
 
-def renderer(
-    apply: Callable[[Conversation], str], tokenizer: Any, has_image: bool, folder: Path
-) -> Callable[[str, str], str]:
-    """Returns a function from the system's and the user's texts to the text of the prompt.
+def image_marker(tokenizer: Any) -> str:
+    added = tokenizer.get_added_vocab()
+    return next((text for token, text in _IMAGE_MARKERS.items() if token in added), "")
 
-    Some templates take only strings, and others only lists of parts. Given the wrong kind, they
-    fail, drop the text or print the list, so both kinds are tried on a sample.
 
-    Args:
-      apply: Applies the template to a conversation.
-      tokenizer: The checkpoint's tokenizer, whose control tokens say how to write an image.
-      has_image: Whether an image comes before the user's text.
-      folder: The checkpoint's folder, for error messages.
+def _one_turn(system: str, user: str, marker: str | None, as_strings: bool) -> Conversation:
+    """A user's turn, with an image unless `marker` is None, after any system text."""
+    turns = [("system", [system])] * bool(system)
+    asked = [user] if marker is None else [None, user]
+    return [
+        message(role, parts, marker or "", as_strings) for role, parts in (*turns, ("user", asked))
+    ]
+
+
+def _rendered(apply: Callable[[Conversation], str], messages: Conversation, folder: Path) -> str:
+    try:
+        return close_reasoning(apply(messages))
+    except (jinja2.TemplateError, TypeError) as error:
+        raise RoleBreakError(f"The chat template in {folder} failed: {reason(error)}") from error
+
+
+def takes_strings(apply: Callable[[Conversation], str], marker: str | None, folder: Path) -> bool:
+    """Whether a template is to be given strings, or else lists of parts.
+
+    Some take only one kind. Given the other, they fail, drop the text or print the list, so both
+    kinds are tried on a sample. `marker` is None for a model without images.
     """
-    added, image = tokenizer.get_added_vocab(), None
-    if has_image:
-        image = next((text for token, text in _IMAGE_MARKERS.items() if token in added), "")
-
-    def render(system: str, user: str, as_strings: bool) -> str:
-        try:
-            return _close_reasoning(apply(conversation(system, user, image, as_strings)))
-        except (jinja2.TemplateError, TypeError) as error:
-            raise RoleBreakError(
-                f"The chat template in {folder} failed: {reason(error)}"
-            ) from error
-
     # A printed list shows this character as an escape, so the sample is then not found.
     sample, problems = "\ue003", []
-    for as_strings in (not has_image, has_image):
+    for as_strings in (marker is None, marker is not None):
         try:
-            if render("", sample, as_strings).count(sample) == 1:
-                return lambda system, user: render(system, user, as_strings)
+            if (
+                _rendered(apply, _one_turn("", sample, marker, as_strings), folder).count(sample)
+                == 1
+            ):
+                return as_strings
         except RoleBreakError as error:
             problems.append(error)
     if len(problems) == 2:
@@ -110,7 +114,25 @@ def renderer(
     raise RoleBreakError(f"The chat template in {folder} drops or repeats a message's text.")
 
 
-def _close_reasoning(prompt: str) -> str:
+def renderer(
+    apply: Callable[[Conversation], str], tokenizer: Any, has_image: bool, folder: Path
+) -> Callable[[str, str], str]:
+    """Returns a function from the system's and the user's texts to the text of the prompt.
+
+    Args:
+      apply: Applies the template to a conversation.
+      tokenizer: The checkpoint's tokenizer, whose control tokens say how to write an image.
+      has_image: Whether an image comes before the user's text.
+      folder: The checkpoint's folder, for error messages.
+    """
+    marker = image_marker(tokenizer) if has_image else None
+    as_strings = takes_strings(apply, marker, folder)
+    return lambda system, user: _rendered(
+        apply, _one_turn(system, user, marker, as_strings), folder
+    )
+
+
+def close_reasoning(prompt: str) -> str:
     """Closes a block of reasoning that a prompt leaves open, as Qwen's `enable_thinking` does.
 
     A Thinking checkpoint's template has no such switch. Its answer would be scored as if it were

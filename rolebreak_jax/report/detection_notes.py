@@ -22,7 +22,10 @@ def flagging_rule(detection: "Detection") -> str:
             reason = "the response names objects only to deny them"
         return f"Nothing was scored: {reason}."
     kind = "Calibrated probabilities" if detection.calibrated else "Raw probabilities"
-    if detection.calibrated and all(span.unfamiliar for span in detection.spans):
+    is_rescaled = any(span.probability != span.raw_probability for span in detection.spans)
+    if (detection.calibrated or is_rescaled) and not any(
+        span.calibrated for span in detection.spans
+    ):
         kind = "Probabilities"
     return f"{kind} of hallucination, flagged above {100 * detection.threshold:.3g}%."
 

@@ -531,7 +531,8 @@ def flatten(record: Record) -> list[Record]:
     """Gives nested values names of their own, and each exchange of a conversation a record.
 
     The value at `{"choices": [{"text": ...}]}` gets the name `choices.0.text`. A conversation in
-    the column `messages` gives `messages.user`, `messages.assistant` and `messages.image`.
+    the column `messages` gives `messages.user`, `messages.assistant` and `messages.image`, and as
+    `messages.history` all the turns up to the question.
     """
     if not any(isinstance(value, dict | list) for value in record.fields.values()):
         return [record]
@@ -542,7 +543,7 @@ def flatten(record: Record) -> list[Record]:
             if _is_conversation(inner):
                 conversations[name] = inner
             else:
-                fields.setdefault(name, _single(inner) if name in _LISTS_OF_ONE else inner)
+                fields.setdefault(name, single(inner) if name in _LISTS_OF_ONE else inner)
     if {"custom_id", "response.status_code"} <= fields.keys():
         fields.pop("id", None)  # In the results of a batch, this is only the server's own number.
     own_turn = any(isinstance(fields.get(name), str) for name in _OWN_TURN)
@@ -575,7 +576,7 @@ def _walk(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
             yield from _walk(f"{name}.{column_name(str(key))}", inner, depth - 1)
 
 
-def _single(value: Any) -> Any:
+def single(value: Any) -> Any:
     """The item of a list of one, and the path or bytes of an object that describes an image."""
     while isinstance(value, list) and len(value) <= 1:
         value = value[0] if value else None
@@ -597,13 +598,19 @@ def _speaker(turn: dict[str, Any]) -> str | None:
     return _SPEAKERS.get(re.sub("[^a-z]", "", str(turn.get("role") or turn.get("from")).lower()))
 
 
+def role_of(turn: dict[str, Any]) -> str:
+    """Gives "system", "user" or "assistant", or "" for a tool's turn."""
+    is_system = str(turn.get("role") or turn.get("from")).lower() in ("system", "developer")
+    return "system" if is_system else _speaker(turn) or ""
+
+
 def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each question with its reply, and the images last shown. System and tool turns are unread."""
     exchanges: list[dict[str, Any]] = []
-    for turn in turns:
+    for place, turn in enumerate(turns, 1):
         if not (speaker := _speaker(turn)):
             continue
-        texts, images = _parts(turn)
+        texts, images = texts_and_images(turn)
         if not exchanges or (speaker == "user" and "assistant" in exchanges[-1]):
             exchanges.append({"shown": []})
         exchange = exchanges[-1]
@@ -611,13 +618,14 @@ def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
             exchange[speaker] = "\n".join([*filter(None, [exchange.get(speaker)]), *texts])
         if speaker == "user":
             exchange["shown"] += images
+            exchange["history"] = turns[:place]
     shown = None
     for exchange in exchanges:
-        exchange["image"] = shown = _single(exchange.pop("shown")) or shown
+        exchange["image"] = shown = single(exchange.pop("shown")) or shown
     return exchanges
 
 
-def _parts(turn: dict[str, Any]) -> tuple[list[str], list[Any]]:
+def texts_and_images(turn: dict[str, Any]) -> tuple[list[str], list[Any]]:
     """A turn's texts and images, in the spellings of OpenAI, Anthropic, Gemini, Ollama and Qwen."""
     content: Any = next(
         (turn[k] for k in ("content", "value", "parts") if turn.get(k) is not None), []

@@ -264,6 +264,7 @@ class _Lookup:
         return partner
 
 
+WITHOUT_HISTORY = "Each exchange of a conversation is read without those before."
 EVIDENCE = ("image", "context")
 
 
@@ -395,7 +396,7 @@ def _table(part: _Part, named: Columns, image_names: ImageNames) -> Table:
                 record.fields["image"] = shared[key]
             for turn, flat in enumerate(flatten(record), 1):
                 if turn == 2:
-                    part.notes.add("Each exchange of a conversation is read without those before.")
+                    part.notes.add(WITHOUT_HISTORY)
                 yield Row(
                     record=flat,
                     columns=layout.columns,

@@ -63,6 +63,7 @@ def _config_of(part: ModelFiles) -> Any:
 
 class Builtin(Family):
     name = "builtin"
+    has_chat = False
     defaults: ClassVar = {"system_prompt": SYSTEM_PROMPT}
     notice = "This is a small model that knows only COCO's 80 kinds of object."
     # No response that it learnt is this long, and each spare cache slot costs time and memory.

@@ -15,6 +15,7 @@ from flax import nnx
 from rolebreak_jax import storage
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.limits import MAX_PIXELS
+from rolebreak_jax.models.chat import Chat
 from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
 from rolebreak_jax.models.loading.tensors import Tensors
 from rolebreak_jax.models.loading.tokenizer import Tokenizer, load_tokenizer
@@ -57,6 +58,7 @@ class Family(abc.ABC):
     stop_tokens: ClassVar[tuple[str, ...]] = ()
     reads_text: ClassVar[bool] = False  # Whether a passage takes the image's place.
     reads_question: ClassVar[bool] = False  # Whether image tokens depend on the question.
+    has_chat: ClassVar[bool] = True  # Whether a chat template in its files is one for images.
     fixed_size: ClassVar[bool] = True  # Whether all images take the same number of tokens.
     notice: ClassVar[str] = ""  # A line about the model's limits, shown with its results.
     most_new_tokens: ClassVar[int | None] = None  # Generation stops here, whatever is asked for.
@@ -128,6 +130,14 @@ class Family(abc.ABC):
         if template is None:
             raise RoleBreakError(f"{self.folder} has no chat template.")
         return with_bos(template, self.original_tokenizer)
+
+    def with_image_markers(self, prompt: str) -> str:
+        """Adds to a rendered template whatever text the processor puts around each image."""
+        return prompt
+
+    @functools.cached_property
+    def chat(self) -> Chat:
+        return Chat(self)
 
     def prepare(self, image: Any) -> PreparedImage:
         """Prepares an image or passage. By default, the tower takes squares of one fixed size."""

@@ -57,14 +57,15 @@ class Gemma3(Family):
         )
 
     def template(self) -> Template:
-        # The blank lines go in the template, because they join the line breaks beside them into one
-        # token.
         template = super().template()
-        image = "\n\n<start_of_image><image_soft_token><end_of_image>\n\n"
         *first, text = template.pieces
-        return dataclasses.replace(
-            template, pieces=(*first, str(text).replace("<start_of_image>", image))
-        )
+        return dataclasses.replace(template, pieces=(*first, self.with_image_markers(str(text))))
+
+    def with_image_markers(self, prompt: str) -> str:
+        # The blank lines go in the text, because they join the line breaks beside them into one
+        # token.
+        image = "\n\n<start_of_image><image_soft_token><end_of_image>\n\n"
+        return prompt.replace("<start_of_image>", image)
 
     def preprocessing(self) -> dict[str, Any]:
         if self.image_processor.do_pan_and_scan:

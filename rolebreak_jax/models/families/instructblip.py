@@ -18,6 +18,7 @@ from rolebreak_jax.padding import pad_to, power_of_two
 
 class InstructBlip(Family):
     name = "instructblip"
+    has_chat = False
     defaults: ClassVar = {}
     reads_question = True
 

@@ -19,6 +19,7 @@ TOWER_EPS = 1e-5
 
 class MiniGPT4(Family):
     name = "minigpt4"
+    has_chat = False
     defaults: ClassVar = {"system_prompt": SYSTEM_PROMPT}
     stop_text = "###"
 

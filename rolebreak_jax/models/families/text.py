@@ -15,6 +15,7 @@ from rolebreak_jax.models.loading.weights import Naming, decoder_rules, prefix_a
 
 class Text(Family):
     name = "text"
+    has_chat = False
     defaults: ClassVar = {"system_prompt": "", "passage_intro": "The image shows:"}
     reads_text = True
     fixed_size = False

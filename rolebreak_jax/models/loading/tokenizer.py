@@ -52,7 +52,7 @@ class Tokenizer:
 
     def __init__(self, original: Any, image_token_id: int | None = None):
         self._original: tokenizers.Tokenizer = original.backend_tokenizer
-        self._mark = f"\ue000{uuid.uuid4().hex}"
+        self._mark, self._break = (f"\ue000{uuid.uuid4().hex}" for _ in range(2))
         state = json.loads(self._original.to_str())
         controls: list[str] = []
         for token in state["added_tokens"]:
@@ -71,7 +71,12 @@ class Tokenizer:
 
     def as_control(self, template: str) -> str:
         """Marks the control tokens in a trusted template, so that `encode` gives their ids."""
-        return self._control.sub(lambda found: self._mark + found[0], template)
+        marked = self._control.sub(lambda found: self._mark + found[0], template)
+        return marked.replace(self._break, "")
+
+    def as_plain(self, text: str) -> str:
+        """Hides the control tokens of a user's text from `as_control`, which then restores them."""
+        return self._control.sub(lambda found: found[0][0] + self._break + found[0][1:], text)
 
     def without_controls(self, text: str) -> str:
         return self._control.sub("", text)

@@ -120,7 +120,10 @@ class Context:
             return jnp.take_along_axis(array, cached + nodes, 1)[..., None]
 
         if self.two_way_image:
-            seen |= (at_nodes(self.sources) == IMAGE) & (self.sources == IMAGE)[:, None]
+            # The tokens of one image have the same number of other tokens before them.
+            is_image = self.sources == IMAGE
+            block = jnp.cumsum(~is_image, 1)
+            seen |= at_nodes(is_image) & is_image[:, None] & (at_nodes(block) == block[:, None])
         if self.window is not None:
             age = at_nodes(self.positions) - self.positions[:, None]
             seen &= (age < self.window.size) | ~self.window.applies
