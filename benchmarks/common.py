@@ -24,9 +24,11 @@ import safetensors.numpy
 
 from rolebreak_jax.data.benchmarks.example import Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
+from rolebreak_jax.experiments import metrics
 from rolebreak_jax.models.loading.checkpoint import ModelFiles
 from rolebreak_jax.models.loading.weights import expected_shapes
 from rolebreak_jax.models.model import read_family
+from rolebreak_jax.store.features import Features
 
 _INDEX = "model.safetensors.index.json"
 _COMPILE_EVENTS = (
@@ -175,8 +177,20 @@ def rate_with_interval(hits: np.ndarray, images: np.ndarray) -> list[float]:
     _, image = np.unique(images, return_inverse=True)
     sums, counts = np.bincount(image, hits), np.bincount(image)
     draws = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
-    interval = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
-    return np.round([hits.mean(), *interval], 4).tolist()
+    bounds = np.quantile(sums[draws].sum(1) / counts[draws].sum(1), [0.025, 0.975])
+    return np.round([hits.mean(), *bounds], 4).tolist()
+
+
+def auroc_draws(test: Features, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The AUROC of these rows under each resampling of the images, which is the same each call."""
+    images, image_of = np.unique(test.image_ids[rows], return_inverse=True)
+    weights = metrics.image_draws(len(images)).T[image_of].astype(np.float32)
+    return metrics.weighted_metrics(test.labels[rows], scores[rows], weights)[0]
+
+
+def interval(draws: np.ndarray) -> list[float] | None:
+    bounds = metrics.percentile_interval(draws)
+    return None if bounds is None else bounds.round(4).tolist()
 
 
 def report(**figures: Any) -> None:

@@ -13,7 +13,7 @@ from absl import app, flags
 from sklearn.metrics import roc_auc_score
 
 import rolebreak_jax as rb
-from benchmarks.common import rate_with_interval, report
+from benchmarks.common import auroc_draws, interval, rate_with_interval, report
 from rolebreak_jax import pipeline
 from rolebreak_jax.experiments import metrics, tuning
 from rolebreak_jax.experiments.baselines import all_methods
@@ -58,18 +58,6 @@ def aurocs(test: Features, parts: Parts, scores: np.ndarray) -> dict[str, Any]:
     return figures
 
 
-def auroc_draws(test: Features, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The AUROC of these rows under each resampling of the images, which is the same each call."""
-    images, image_of = np.unique(test.image_ids[rows], return_inverse=True)
-    weights = metrics.image_draws(len(images)).T[image_of].astype(np.float32)
-    return metrics.weighted_metrics(test.labels[rows], scores[rows], weights)[0]
-
-
-def interval(draws: np.ndarray) -> list[float] | None:
-    bounds = metrics.percentile_interval(draws)
-    return None if bounds is None else bounds.round(4).tolist()
-
-
 def measure_flags(probe: Probe, test: Features, parts: Parts, scores: np.ndarray) -> None:
     assert probe.calibration and probe.familiar
     flagged = scores > float(probe.calibration.cut)
@@ -88,6 +76,13 @@ def measure_flags(probe: Probe, test: Features, parts: Parts, scores: np.ndarray
             right_flags=float(test.labels[rows & flagged].mean()),
             unfamiliar=float(unfamiliar[rows].mean()),
         )
+
+
+def with_kept_verdicts(test: Features, scores: np.ndarray) -> np.ndarray:
+    """The scores as `detect` gives them: a caption's repeats of a word have the first one's."""
+    first: dict[tuple[str, str], float] = {}
+    claims = zip(test.example_ids, np.strings.lower(test.texts), strict=True)
+    return np.array(list(map(first.setdefault, claims, scores)))
 
 
 def answer_margin(features: Features) -> np.ndarray:
@@ -131,6 +126,12 @@ def main(_: Sequence[str]) -> None:
     parts, scores = parts_of(test), scored_rows(probe, test).logits
     report(method=PROBE.value, **aurocs(test, parts, scores))
     measure_flags(probe, test, parts, scores)
+    if test.manifest.scored_unit.names_objects:
+        report(
+            method="with kept verdicts",
+            **aurocs(test, parts, kept := with_kept_verdicts(test, scores)),
+        )
+        measure_flags(probe, test, parts, kept)
     if not TRAINING.value:
         return
     training, main = rb.load_features(TRAINING.value), next(iter(parts.values()))

@@ -15,8 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import rolebreak_jax as rb
-from benchmarks.common import rate_with_interval, report
-from benchmarks.smolvlm_quality import auroc_draws, interval
+from benchmarks.common import auroc_draws, interval, rate_with_interval, report
 from rolebreak_jax import pipeline
 from rolebreak_jax.data.formats.evidence import photograph_key
 from rolebreak_jax.errors import RoleBreakError
