@@ -67,7 +67,7 @@ def parts_of(source: str, test: Features) -> Iterator[tuple[str, np.ndarray]]:
         return
     if source != "pairs":
         yield source, np.ones(len(test), bool)
-    if source != "aokvqa":
+    if source in ("pairs", "genome"):
         yield from ((f"{source} {kind}", test.kinds == kind) for kind in np.unique(test.kinds))
 
 

@@ -117,6 +117,8 @@ def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     assert (words.unit, words.calibrated, words.unchecked) == ("word", True, [])
     assert (flags["brown"], flags["cat"], flags["bicycle"]) == (False, False, True)
     assert "Not measured: actions, quoted text." in words.notice
+    count = rb.detect(model, None, CAT, "How many cats are there?", "2.")
+    assert ([span.text for span in count.spans], count.calibrated) == (["2"], False)
 
     larger = Model(folder("smolvlm"), "float32", {"max_pixels": 1024**2})
     with pytest.raises(rb.RoleBreakError, match="max_pixels: 262144, not 1048576"):

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from rolebreak_jax.data.benchmarks.example import model_labelled_note
+from rolebreak_jax.data.benchmarks.example import UNLABELLED, model_labelled_note
 from rolebreak_jax.detection.normaliser import Normalised, Normaliser
 from rolebreak_jax.detection.results import Denial, Detection, ScoredSpan
 from rolebreak_jax.errors import RoleBreakError
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 # Units are scored this many at a time. With one shape, nothing is compiled again, and a unit has
 # the same score alone as among others.
 _BLOCK = 16
+_SHORT_ANSWER = 3  # The most words in one.
 
 
 class Scorer:
@@ -76,6 +77,7 @@ class Scorer:
         self.normaliser = Normaliser(self.record, chosen, prompt_format, verbatim)
         self._keeps_verdicts = not (raw or verbatim)
         kinds = self.record.kinds if chosen is trained_on else None
+        self._is_for_captions = any(kind.benchmark in (UNLABELLED, "coco") for kind in kinds or ())
         coverage = "" if kinds is None else coverage_note(kinds)
         notes = notice, coverage, model_labelled_note(self.record.model_labelled)
         self._notice = " ".join(filter(None, notes))
@@ -162,6 +164,16 @@ class Scorer:
           truncated: Whether the token limit ended it.
         """
         normalised = normalised or self.normaliser.written(trace.text, prompt)
+        if (
+            self._calibrated
+            and self._is_for_captions
+            and not truncated
+            and len(trace.text.split()) <= _SHORT_ANSWER
+        ):
+            scorer = self.uncalibrated(
+                "short answers are wrong far more often than captions' words"
+            )
+            return scorer.detection(prompt, trace, normalised, generated=generated)
         return Detection(
             prompt=prompt,
             text=trace.text,
