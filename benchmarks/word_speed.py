@@ -12,17 +12,18 @@ from absl import app, flags
 
 import rolebreak_jax as rb
 from benchmarks.common import report, spread
+from rolebreak_jax.engine.continuous_batch import Generation
 from rolebreak_jax.engine.decoding import Decoding
 
 MODEL = flags.DEFINE_string("model", "smolvlm", "A model that comes with a word probe.")
 IMAGE = flags.DEFINE_string("image", None, "A photograph.", required=True)
-LENGTHS = flags.DEFINE_list("lengths", ["200", "2000"], "The captions' numbers of tokens.")
-ROUNDS = flags.DEFINE_integer("rounds", 2, "Timed runs of each length, after one to compile.")
+LENGTHS = flags.DEFINE_list("lengths", ["150", "1500"], "The captions' numbers of tokens.")
+ROUNDS = flags.DEFINE_integer("rounds", 1, "Timed runs of each length, after one to compile.")
 
 
 def main(_: Sequence[str]) -> None:
     model = rb.load_model(MODEL.value, "bfloat16")
-    vars(model.family)["stop_ids"] = frozenset()
+    Generation.refused = property(lambda each: list(each.family.stop_ids))  # type: ignore[assignment, method-assign]
     in_model, step = [0.0], Decoding.step
 
     def timed_step(decoding: Decoding) -> Any:

@@ -30,6 +30,7 @@ _BOX = (
     r"|<(?:loc_?|patch_index_)\d{1,4}>)"
     r"|</?(?:ref|phrase|object|grounding|p|points?(?: [^<>\n]{0,2000})?)>"
 )
+_OPENS_POINT = re.compile(r"\([-\d(]")
 _BOXES = re.compile(rf"(?:{_BOX})+")
 _UNFINISHED_BOX = re.compile(
     r"(?:<(?:b?box>|quad>|points? )[^<>]{0,2000}(?:</?\w{0,4})?|<[^<>]{0,40}"
@@ -99,6 +100,9 @@ def without_boxes(text: EditedText, *, finished: bool = True) -> EditedText:
         before, after = _neighbours(found)
         return " " if before.isalnum() and after.isalnum() else ""
 
+    # Live scoring comes here at every token, and prose has none of these.
+    if not ("<" in text.text or "[" in text.text or _OPENS_POINT.search(text.text)):
+        return text
     text = text.replace((*found.span(), gap(found)) for found in _BOXES.finditer(text.text))
     begun = None if finished else _UNFINISHED_BOX.search(text.text, max(len(text.text) - 2020, 0))
     return text.cut(0, begun.start()) if begun else text

@@ -82,7 +82,9 @@ class Lexicon:
         # Words are found before they are lower-cased, which can change their length.
         words = list(_WORD.finditer(caption, start))
         mentions = []
-        after_toilet = bool(_TOILET.search(caption, 0, start))
+        after_toilet = "toilet" in caption[:start].lower() and bool(
+            _TOILET.search(caption, 0, start)
+        )
         index = 0
         while index < len(words):
             first = last = words[index]

@@ -113,7 +113,8 @@ def without_reasoning(text: EditedText, *, opened: bool = False) -> EditedText:
     """What a response says to the user. `opened` says that it begins inside its reasoning."""
     if opened and not _CLOSES_REASONING.search(text.text):
         return text.cut(0, 0)
-    for pattern in _REASONING:
+    # Live scoring comes here at every token, and prose has none of the tags' first marks.
+    for pattern in _REASONING if any(mark in text.text for mark in "<[\u25c1") else ():
         text = text.sub(pattern, "")
     return text
 
