@@ -116,7 +116,7 @@ def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     flags = {span.text: span.flagged for span in words.spans}
     assert (words.unit, words.calibrated, words.unchecked) == ("word", True, [])
     assert (flags["brown"], flags["cat"], flags["bicycle"]) == (False, False, True)
-    assert "Not measured: actions, quoted text." in words.notice
+    assert "Measured only in its short answers: colours, counts." in words.notice
     count = rb.detect(model, None, CAT, "How many cats are there?", "2.")
     assert ([span.text for span in count.spans], count.calibrated) == (["2"], False)
 

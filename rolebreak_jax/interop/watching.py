@@ -133,7 +133,7 @@ def _check_processor(model: Model, processor: Any) -> None:
         raise RoleBreakError("watch takes the model's processor, which has its image processor.")
     for name in ("image_mean", "image_std", "do_image_splitting"):
         given, needed = (getattr(each, name, None) for each in (theirs, ours))
-        if not np.array_equal(given, needed):
+        if np.ravel([given]).tolist() != np.ravel([needed]).tolist():
             raise RoleBreakError(f"The processor has {name}={given}, but the probe needs {needed}.")
 
 

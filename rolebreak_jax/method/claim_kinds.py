@@ -7,6 +7,7 @@ CLAIM_KINDS = ("objects", "colours", "counts", "attributes", "relations", "actio
 NEAR_CHANCE = 0.65  # An AUROC under this.
 _MEASURED_ON = {
     "own": "Measured on the model's own errors",
+    "answers": "Measured only in its short answers",
     "given": "Measured on given responses",
     "planted": "Measured only on planted errors, which are easier",
 }
@@ -26,6 +27,10 @@ class KindFigures:
     logprob_auroc: float | None  # Of the word's log-probability alone, if that was measured.
 
 
+def _setting(figures: KindFigures) -> str:
+    return "answers" if figures.benchmark == "vqa" else figures.errors
+
+
 def coverage_note(figures: Sequence[KindFigures]) -> str:
     """Says on what each kind of claim was measured, and which are near chance or unmeasured."""
     near_chance, unmeasured = "Near chance", "Not measured"
@@ -37,7 +42,7 @@ def coverage_note(figures: Sequence[KindFigures]) -> str:
         for errors, measured in reversed(
             _MEASURED_ON.items()
         ):  # The most telling has the last say.
-            if aurocs := [f.auroc for f in figures if (f.claims, f.errors) == (claims, errors)]:
+            if aurocs := [f.auroc for f in figures if (f.claims, _setting(f)) == (claims, errors)]:
                 heading = near_chance if min(aurocs) < NEAR_CHANCE else measured
         groups[heading].append(claims)
     return " ".join(f"{heading}: {', '.join(kinds)}." for heading, kinds in groups.items() if kinds)
