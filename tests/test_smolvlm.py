@@ -119,6 +119,8 @@ def test_a_folder_gets_the_shipped_probes_and_their_tile(folder):
     assert "Measured only in its short answers: colours, counts." in words.notice
     count = rb.detect(model, None, CAT, "How many cats are there?", "2.")
     assert ([span.text for span in count.spans], count.calibrated) == (["2"], False)
+    stream = rb.stream(model, None, CAT, "What colour is the cat? Answer with one word.")
+    assert [span.calibrated for span in stream] == [False]
 
     larger = Model(folder("smolvlm"), "float32", {"max_pixels": 1024**2})
     with pytest.raises(rb.RoleBreakError, match="max_pixels: 262144, not 1048576"):

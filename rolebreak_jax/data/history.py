@@ -7,6 +7,7 @@ from typing import Any
 
 from rolebreak_jax.data.formats import records
 from rolebreak_jax.data.formats.evidence import Images, image_name, is_embedded, stored_image
+from rolebreak_jax.data.formats.records import CONVERSATIONS, ImagePart
 from rolebreak_jax.data.formats.tables import Row
 
 # Where a dataset's text says that the next of the row's images goes.
@@ -48,8 +49,8 @@ class History:
 
 def read_history(row: Row, folder: Images) -> History | None:
     """The row's conversation, or None if it has none. Its images' names start from `folder`."""
-    column, _, part = (row.column("prompt") or "").rpartition(".")
-    if part != "user" or not (listed := row.record.fields.get(f"{column}.history")):
+    listed, asked = _turns(row)
+    if not listed:
         return None
 
     def picture(value: Any) -> Picture:
@@ -59,20 +60,61 @@ def read_history(row: Row, folder: Images) -> History | None:
             return Picture(name, Images(None, {name: image.fetch}))
         return Picture(image_name(records.Record({"image": value}, row.origin)), folder)
 
-    read = [(records.role_of(turn), *records.texts_and_images(turn)) for turn in listed]
-    # Without images of their own, the turns share those of the row.
-    shared = [] if any(images for *_, images in read) else row.value("image")
+    # Later turns are read too, because some of the row's images may be theirs.
+    read = [(records.role_of(turn), _marked_parts(turn)) for turn in listed]
+    places = [part for _, parts in read for part in parts if isinstance(part, ImagePart)]
+    shared = [] if any(place.source is not None for place in places) else row.value("image")
     unplaced = list(shared) if isinstance(shared, list) else [shared]
+    if places and len(unplaced) > 1 and len(unplaced) != len(places):
+        raise row.error(f"it has {len(unplaced)} images, but its turns mark {len(places)}.")
+    if not places:
+        first = next(parts for role, parts in read if role == "user")
+        first[:0] = [ImagePart(None)] * len(unplaced)
     turns: list[tuple[str, list[str | Picture]]] = []
-    for role, texts, images in read:
+    for role, parts in read[:asked]:
         if not role:
             raise row.error("its history has a tool's turn, which --history cannot show the model.")
-        parts: list[str | Picture] = list(map(picture, images))
-        for index, piece in enumerate(
-            _PLACE.split("\n".join(texts)) if role == "user" else ["\n".join(texts)]
-        ):
-            parts += [picture(unplaced.pop(0))] if index and unplaced else []
-            parts += [piece] if piece else []
-        turns.append((role, parts or [""]))
-    next(parts for role, parts in turns if role == "user")[:0] = map(picture, unplaced)
-    return History(turns)
+        filled: list[str | Picture] = []
+        for part in parts:
+            if isinstance(part, str):
+                filled.append(part)
+            elif part.source is not None or unplaced:
+                filled.append(picture(unplaced.pop(0) if part.source is None else part.source))
+        turns.append((role, filled or [""]))
+    if not (history := History(turns)).pictures:
+        raise row.error("no image has been shown by this turn.")
+    return history
+
+
+def _turns(row: Row) -> tuple[list[dict[str, Any]], int]:
+    """All the row's turns, and how many of them lead up to its question."""
+    fields = row.record.fields
+    column, _, part = (row.column("prompt") or "").rpartition(".")
+    system = fields.get("system")
+    start = [{"role": "system", "content": system}] if system and isinstance(system, str) else []
+    if part == "user" and f"{column}.history" in fields:
+        turns, asked = fields[f"{column}.history"]
+    else:
+        # The question has a field of its own, and a conversation beside it may repeat it.
+        stored = (fields.get(f"{name}.history") for name in CONVERSATIONS)
+        turns, asked = next(filter(None, stored), ([], 0))
+        if not ((turns or start) and isinstance(question := row.value("prompt"), str)):
+            return [], 0
+        last = _marked_parts(turns[asked - 1]) if turns else []
+        if question.strip() not in (text.strip() for text in last if isinstance(text, str)):
+            turns, asked = [*turns, {"role": "user", "content": question}], len(turns) + 1
+    start = [] if records.role_of(turns[0]) == "system" else start
+    return [*start, *turns], len(start) + asked
+
+
+def _marked_parts(turn: dict[str, Any]) -> list[str | ImagePart]:
+    """A turn's parts, where each `<image>` in a user's text has become the place of an image."""
+    parts: list[str | ImagePart] = []
+    for part in records.parts_of(turn):
+        if isinstance(part, str) and records.role_of(turn) == "user":
+            for index, piece in enumerate(_PLACE.split(part)):
+                parts += [ImagePart(None)] if index else []
+                parts += [piece] if piece else []
+        else:
+            parts.append(part)
+    return parts

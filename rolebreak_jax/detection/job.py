@@ -97,9 +97,14 @@ class Job:
         earlier: dict[str, ScoredSpan] = {}
         self._generation = generation
         while True:
-            if generation.readings and (retries or self.request.live):
+            current = scorer
+            if self.request.live:
+                current = scorer.for_response(generation.text, generation.truncated)
+            # Spans wait while this may yet be a short answer, which would not be calibrated.
+            is_known = generation.done or current is scorer
+            if generation.readings and is_known and (retries or self.request.live):
                 for span, first in (
-                    yield from self._new_spans(generation, scorer, settled, earlier)
+                    yield from self._new_spans(generation, current, settled, earlier)
                 ):
                     if span.flagged and retries and self._has_rival(generation, first):
                         retries -= 1

@@ -109,6 +109,12 @@ class Scorer:
             return self.uncalibrated(f"the probe learnt from questions in the form {usual!r}")
         return self
 
+    def for_response(self, text: str, truncated: bool) -> Self:
+        """This scorer, for a whole response. It is unchanged unless that is a short answer."""
+        if self._is_for_captions and not truncated and len(text.split()) <= _SHORT_ANSWER:
+            return self.uncalibrated("short answers are wrong far more often than captions' words")
+        return self
+
     def score(
         self, trace: Trace, spans: Sequence[Span], earlier: dict[str, ScoredSpan] | None = None
     ) -> list[ScoredSpan]:
@@ -164,15 +170,7 @@ class Scorer:
           truncated: Whether the token limit ended it.
         """
         normalised = normalised or self.normaliser.written(trace.text, prompt)
-        if (
-            self._calibrated
-            and self._is_for_captions
-            and not truncated
-            and len(trace.text.split()) <= _SHORT_ANSWER
-        ):
-            scorer = self.uncalibrated(
-                "short answers are wrong far more often than captions' words"
-            )
+        if (scorer := self.for_response(trace.text, truncated)) is not self:
             return scorer.detection(prompt, trace, normalised, generated=generated)
         return Detection(
             prompt=prompt,

@@ -28,12 +28,12 @@ class Recorder:
         self._layers = {
             m for m in network.get_decoder().modules() if hasattr(m, "num_key_value_groups")
         }
-        self._steps: list[
-            list[torch.Tensor]
-        ] = []  # For each pass and layer, allocations [B, H, 4].
+        # For each pass and layer, allocations [B, H, 4].
+        self._steps: list[list[torch.Tensor]] = []
         self._predictions: list[torch.Tensor] = []  # For each token, its two statistics [B, 2].
         self._logprobs: torch.Tensor | None = None  # [B, V], of the token that is being chosen.
         self._inputs: dict[str, Any] = {}  # Of the latest pass.
+        self._end_ids: list[int] = []  # With which `generate` ends and pads a sequence.
         self._source_columns = torch.empty(0)  # [B, S, 4]: each key's source, one-hot.
 
     def __enter__(self) -> Self:
@@ -62,13 +62,17 @@ class Recorder:
     def __exit__(self, *_: object) -> None:
         self._hooks.close()
 
-    def check(self, given: Mapping[str, Any]) -> None:
-        """Refuses the options with which `generate` would not choose one token at each pass."""
-        config = given.get("generation_config") or self._network.generation_config
+    def read_options(self, given: Mapping[str, Any]) -> None:
+        """Takes `generate`'s options, and refuses those that do not choose one token a pass."""
+        usual = self._network.generation_config
+        config = given.get("generation_config") or usual
 
         def value(name: str) -> Any:
-            return given.get(name, getattr(config, name, None))
+            own = getattr(config, name, None)
+            return given.get(name, getattr(usual, name, None) if own is None else own)
 
+        ends = (value(name) for name in ("eos_token_id", "pad_token_id"))
+        self._end_ids = [int(i) for end in ends if end is not None for i in np.ravel(end)]
         names = (
             "assistant_model",
             "prompt_lookup_num_tokens",
@@ -102,7 +106,7 @@ class Recorder:
         responses = []
         for row, ids in enumerate(written.cpu().numpy()):
             # A sequence that something else has stopped goes on with padding.
-            stops = np.isin(ids, [*stop_ids, self._network.generation_config.pad_token_id or -1])
+            stops = np.isin(ids, [*stop_ids, *self._end_ids])
             count = int(np.argmax(stops)) if stops.any() else len(ids)
             readings = {
                 "allocations": allocations[row, :count],

@@ -79,13 +79,14 @@ def watch(
         if not real[:, -1].all():
             raise RoleBreakError("Pad on the left, as in processor(..., padding_side='left').")
         prompts = [
-            read_prompt(model, row[kept]) for row, kept in zip(ids.cpu().numpy(), real, strict=True)
+            read_prompt(model.family, row[kept])
+            for row, kept in zip(ids.cpu().numpy(), real, strict=True)
         ]
         scorers = [scorer_of(probe or default_probe(model, p.question, unit)) for p in prompts]
         sources = np.full(real.shape, -1)
         sources[real] = np.concatenate([prompt.sources for prompt in prompts])
         with Recorder(torch_model, sources) as recorder:
-            recorder.check(options)
+            recorder.read_options(options)
             output = original(*arguments, **options)
             readings = recorder.finish(getattr(output, "sequences", output), model.family.stop_ids)
         copies = len(readings) // len(prompts)  # More than 1 with `num_return_sequences`.
@@ -135,6 +136,12 @@ def _check_processor(model: Model, processor: Any) -> None:
         given, needed = (getattr(each, name, None) for each in (theirs, ours))
         if np.ravel([given]).tolist() != np.ravel([needed]).tolist():
             raise RoleBreakError(f"The processor has {name}={given}, but the probe needs {needed}.")
+    how = model.family.options.get("preprocessing")
+    if how and bool(getattr(theirs, "do_pad", False)) != (pads := how == "pad"):
+        raise RoleBreakError(
+            f"The probe was trained with preprocessing={how!r}, so it needs a "
+            f"LlavaImageProcessor with do_pad={pads}."
+        )
 
 
 def _detection(

@@ -7,6 +7,8 @@ import transformers
 
 import rolebreak_jax as rb
 from rolebreak_jax.interop import reference
+from rolebreak_jax.interop.prompt_check import read_prompt
+from rolebreak_jax.models.conversation import Conversation, Message, tokenize
 from tests.models.checkpoints import picture
 
 QUESTIONS = ["Describe.", "Is there a dining table in the image? Say more."]
@@ -104,3 +106,60 @@ def test_what_differs_from_the_probes_training_is_named(model, scenes):
         ):
             with pytest.raises(rb.RoleBreakError, match=cause):
                 network.generate(**changed, max_new_tokens=2)
+
+
+def test_a_picture_that_was_prepared_otherwise_is_refused(model, monkeypatch):
+    ours = model("smolvlm")
+    network, processor, _ = their_side(ours)
+    asked = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": "Why?"}]}]
+    small = processor(
+        text=processor.apply_chat_template(asked, add_generation_prompt=True),
+        images=IMAGES[:1],
+        size=processor.image_processor.max_image_size,
+        return_tensors="pt",
+    )
+    with (
+        rb.watch(network, processor, random_probe(ours), unit="word"),
+        pytest.raises(rb.RoleBreakError, match="fewer tiles"),
+    ):
+        network.generate(**small, max_new_tokens=2)
+
+    network, processor, _ = their_side(model("llava"))
+    monkeypatch.setattr(processor.image_processor, "do_pad", True, raising=False)
+    with (
+        pytest.raises(rb.RoleBreakError, match="preprocessing='crop'"),
+        rb.watch(network, processor, random_probe(model("llava")), unit="word"),
+    ):
+        pass
+
+
+@pytest.mark.parametrize("family", ["llava", "qwen3_vl", "gemma3", "smolvlm"])
+def test_a_later_turn_is_judged_by_its_own_question(model, family):
+    family = model(family).family
+    turns = (
+        Message("user", (family.prepare(IMAGES[0]), "Describe.")),
+        Message("assistant", ("A dog.",)),
+        Message("user", ("Is there a cat?",)),
+    )
+    prompt = read_prompt(family, tokenize(family, Conversation(turns, as_written=True)).ids)
+    assert (prompt.question, prompt.is_single_turn) == ("Is there a cat?", False)
+
+
+def test_the_padding_after_a_stopped_sequence_is_not_its_response(model):
+    ours = model("llava")
+    network, processor, inputs = their_side(ours)
+    length = inputs["input_ids"].shape[1]
+
+    def first_stops_early(ids, _):
+        return torch.tensor([ids.shape[1] >= length + 2, False])
+
+    with rb.watch(network, processor, random_probe(ours), unit="word") as watching:
+        network.generate(
+            **inputs,
+            max_new_tokens=5,
+            pad_token_id=0,
+            stopping_criteria=[first_stops_early],
+            suppress_tokens=[0, ours.family.image_token_id, *ours.family.stop_ids],
+        )
+    found = [(len(each.trace.logprobs), each.truncated) for each in watching.detections]
+    assert found == [(2, False), (5, True)]

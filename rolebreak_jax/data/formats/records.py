@@ -11,7 +11,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from rolebreak_jax.data.formats import files
 from rolebreak_jax.data.formats.files import InputFile, Scanner
@@ -532,7 +532,7 @@ def flatten(record: Record) -> list[Record]:
 
     The value at `{"choices": [{"text": ...}]}` gets the name `choices.0.text`. A conversation in
     the column `messages` gives `messages.user`, `messages.assistant` and `messages.image`, and as
-    `messages.history` all the turns up to the question.
+    `messages.history` all its turns, with how many of them lead up to the question.
     """
     if not any(isinstance(value, dict | list) for value in record.fields.values()):
         return [record]
@@ -610,7 +610,9 @@ def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for place, turn in enumerate(turns, 1):
         if not (speaker := _speaker(turn)):
             continue
-        texts, images = texts_and_images(turn)
+        parts = parts_of(turn)
+        texts = [part for part in parts if isinstance(part, str)]
+        images = [p.source for p in parts if isinstance(p, ImagePart) and p.source is not None]
         if not exchanges or (speaker == "user" and "assistant" in exchanges[-1]):
             exchanges.append({"shown": []})
         exchange = exchanges[-1]
@@ -618,26 +620,31 @@ def _exchanges(turns: list[dict[str, Any]]) -> list[dict[str, Any]]:
             exchange[speaker] = "\n".join([*filter(None, [exchange.get(speaker)]), *texts])
         if speaker == "user":
             exchange["shown"] += images
-            exchange["history"] = turns[:place]
+            exchange["history"] = turns, place
     shown = None
     for exchange in exchanges:
         exchange["image"] = shown = single(exchange.pop("shown")) or shown
     return exchanges
 
 
-def texts_and_images(turn: dict[str, Any]) -> tuple[list[str], list[Any]]:
+class ImagePart(NamedTuple):
+    source: Any  # None if the part only marks the place of an image that is given elsewhere.
+
+
+def parts_of(turn: dict[str, Any]) -> list[str | ImagePart]:
     """A turn's texts and images, in the spellings of OpenAI, Anthropic, Gemini, Ollama and Qwen."""
     content: Any = next(
         (turn[k] for k in ("content", "value", "parts") if turn.get(k) is not None), []
     )
-    texts = []
-    images = list(turn["images"]) if isinstance(turn.get("images"), list) else []
+    beside = turn["images"] if isinstance(turn.get("images"), list) else []
+    parts: list[str | ImagePart] = list(map(ImagePart, beside))
     for part in content if isinstance(content, list) else [content]:
         part = part if isinstance(part, dict) else {"text": part}
         is_reasoning = part.get("thought") or part.get("type") in ("reasoning", "thinking")
         if isinstance(text := part.get("text"), str) and not is_reasoning:
-            images += _QWEN_IMAGE.findall(text)
-            texts.append(_QWEN_IMAGE.sub("", text))
+            parts += [*map(ImagePart, _QWEN_IMAGE.findall(text)), _QWEN_IMAGE.sub("", text)]
         keys = ("image_url", "image", "url", "path", "source", "inline_data", "inlineData")
-        images += [part[key] for key in keys if part.get(key)][:1]
-    return texts, images
+        source = next((part[key] for key in keys if part.get(key)), None)
+        if source is not None or part.get("type") == "image":
+            parts.append(ImagePart(source))
+    return parts
