@@ -81,11 +81,18 @@ def test_the_planted_heads_are_found(planted):
     )
 
 
+def test_many_images_that_show_no_direction_refute_it(tmp_path):
+    features = planted_store(tmp_path, effect=0, unit="mention", per_image=8, images=400)
+    assert sections(features, only=["directions"])["directions"]["verdict"] == "did not hold"
+
+
 def test_nothing_is_found_where_nothing_was_planted(tmp_path, quick):
     found = sections(planted_store(tmp_path, effect=0, unit="mention", per_image=8))
     assert found.pop("roles")["verdict"] == "held"
     assert "POPE or AMBER" in found.pop("polarity")["reason"]
     assert found.pop("head_maps")["verdict"] in ("did not hold", "inconclusive")
+    # With 640 rows a head's AUROC has a standard error of 0.027, so an effect of 0.05 could hide.
+    assert found.pop("directions")["verdict"] == "inconclusive"
     assert {name: s["verdict"] for name, s in found.items()} == dict.fromkeys(found, "did not hold")
     assert "no clear difference" in found["ladder"]["sentence"]
     probes = json.loads((tmp_path / "analysis.json").read_text())["probes"]

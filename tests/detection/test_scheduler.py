@@ -119,10 +119,10 @@ def test_an_interruption_fails_the_running_jobs_and_no_later_one(scenes, request
 
 def test_a_conversation_that_cannot_run_is_refused_and_not_cut_short(scenes, request_for):
     first = request_for(1)
-    messages = *first.conversation.messages, Message("assistant", ("A dog.",))
+    messages = *first.conversation.messages, Message("assistant", ("A dog. " * 3000,))
     longer = Conversation((*messages, Message("user", ("And?",))))
     job = Scheduler(scenes.model).submit(Request(conversation=longer, scorer=first.scorer))
-    with pytest.raises(rb.RoleBreakError, match="one user's message"):
+    with pytest.raises(rb.RoleBreakError, match="context length"):
         job.result()
 
 

@@ -82,7 +82,7 @@ def test_a_run_that_cannot_fit_names_the_flag_to_change(model, monkeypatch):
         (half - 1, 1, "bfloat16", "more or larger devices"),
     ]:
         monkeypatch.setattr(Devices, "capacity", lambda _, capacity=capacity: capacity)
-        devices.all = [None] * count
+        devices.all = jax.devices()[:1] * count
         with pytest.raises(RoleBreakError, match=remedy):
             memory.check_fit(family, dtype, devices, tokens=1, batch=1)
 

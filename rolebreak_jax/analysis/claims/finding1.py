@@ -84,7 +84,9 @@ def directions(study: Study) -> Section:
             f"{image['falling']:.0%}."
         )
         # Finding no effects speaks against the claim only if small ones could have been seen.
-        is_sharp = 2 * np.median(controlled_errors) <= _SMALL_EFFECT
+        # The least share of heads counts when its p-values pass this step of the correction.
+        needed = stats.t.isf(_FALSE_DISCOVERIES * _LEAST_SHARE, plain.images - 1)
+        is_sharp = needed * max(np.median(errors), np.median(controlled_errors)) <= _SMALL_EFFECT
         outcome = conclude(sentence, [count > len(found) / 2 or (False if is_sharp else None)])
     else:
         outcome = conclude(f"{sentence}. {TOO_FEW}", [None])

@@ -9,7 +9,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import httpx
 import huggingface_hub
 import numpy as np
 import pytest
@@ -181,10 +180,13 @@ def test_a_cached_model_loads_behind_a_proxy_that_refuses(server, checkpoint, mo
     server.publish(NAME, checkpoint("llama"))
     record = opened().record
 
-    def refuse(*_, **__):
-        raise httpx.ProxyError("403 Forbidden")
+    client = type(huggingface_hub.get_session())
+    http = sys.modules[client.__module__.partition(".")[0]]  # The hub has changed its library.
 
-    monkeypatch.setattr(httpx.Client, "send", refuse)
+    def refuse(*_, **__):
+        raise http.ProxyError("403 Forbidden")
+
+    monkeypatch.setattr(client, "send", refuse)
     assert opened().record == record
     with pytest.raises(RoleBreakError, match="403 Forbidden"):
         opened("someone/other-model")

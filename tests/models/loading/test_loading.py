@@ -1,3 +1,4 @@
+import fnmatch
 import json
 import re
 import shutil
@@ -216,7 +217,8 @@ def test_only_the_indexed_weights_are_downloaded_and_only_for_a_usable_config(fo
     with pytest.raises(RoleBreakError, match="quantised"):
         Model("someone/small-llava", "float32", {})
     assert len(asked) == 1
-    assert not any("safetensors" in pattern or "bin" in pattern for pattern in asked[0][1])
+    for weights in ("model.safetensors", "model-00001-of-00002.safetensors", "pytorch_model.bin"):
+        assert not any(fnmatch.fnmatch(weights, pattern) for pattern in asked[0][1])
 
 
 def test_the_context_length_is_enforced(tmp_path):
@@ -238,7 +240,10 @@ def test_an_internvl_that_was_saved_tied_needs_no_output_layer(checkpoint, tmp_p
     config = json.loads((folder / "config.json").read_text())
     (folder / "config.json").write_text(json.dumps(config | {"tie_word_embeddings": True}))
     assert rb.load_model(folder).network.decoder.lm_head is not None
-    tensors = safetensors.numpy.load_file(folder / "model.safetensors")
-    kept = {name: array for name, array in tensors.items() if "lm_head" not in name}
+    kept = {}
+    for shard in list(folder.glob("*.safetensors")):
+        kept |= {k: v for k, v in safetensors.numpy.load_file(shard).items() if "lm_head" not in k}
+        shard.unlink()
+    (folder / "model.safetensors.index.json").unlink()
     safetensors.numpy.save_file(kept, folder / "model.safetensors")
     assert verify(rb.load_model(folder), picture(0, 70, 64), "Hi.", "A dog.").passed
