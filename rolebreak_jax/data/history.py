@@ -90,18 +90,18 @@ def _turns(row: Row) -> tuple[list[dict[str, Any]], int]:
     """All the row's turns, and how many of them lead up to its question."""
     fields = row.record.fields
     column, _, part = (row.column("prompt") or "").rpartition(".")
-    system = fields.get("system")
-    start = [{"role": "system", "content": system}] if system and isinstance(system, str) else []
+    system = records.tidy(given) if isinstance(given := fields.get("system"), str) else ""
+    start = [{"role": "system", "content": system}] if system else []
     if part == "user" and f"{column}.history" in fields:
         turns, asked = fields[f"{column}.history"]
     else:
         # The question has a field of its own, and a conversation beside it may repeat it.
         stored = (fields.get(f"{name}.history") for name in CONVERSATIONS)
         turns, asked = next(filter(None, stored), ([], 0))
-        if not ((turns or start) and isinstance(question := row.value("prompt"), str)):
+        if not (turns or start):
             return [], 0
-        last = _marked_parts(turns[asked - 1]) if turns else []
-        if question.strip() not in (text.strip() for text in last if isinstance(text, str)):
+        question, last = row.text("prompt"), _marked_parts(turns[asked - 1]) if turns else []
+        if question not in (records.tidy(text) for text in last if isinstance(text, str)):
             turns, asked = [*turns, {"role": "user", "content": question}], len(turns) + 1
     start = [] if records.role_of(turns[0]) == "system" else start
     return [*start, *turns], len(start) + asked

@@ -59,7 +59,8 @@ def test_turns_and_a_system_text_beside_the_question_are_its_history(tmp_path, r
     assert shown(tmp_path, row | {"messages": chat("What?", "A car.", *repeated)}) == [
         [["Be brief."], ["a.png", "What?"], ["A car."], ["Its colour?"]]
     ]
-    assert shown(tmp_path, row) == [[["Be brief."], ["a.png", "Its colour?"]]]
+    untidy = row | {"system": "Be\u00a0brief. ", "question": " Its colour?"}
+    assert shown(tmp_path, untidy) == [[["Be brief."], ["a.png", "Its colour?"]]]
 
 
 def test_images_that_do_not_fit_the_turns_are_an_error_of_that_exchange(tmp_path):
