@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: detect demo test quick lint
+.PHONY: detect serve demo test quick lint
 
 # `make detect IMAGE=photo.jpg` scores a photograph of your own.
 SAMPLE := runs/cat.png
@@ -17,6 +17,9 @@ $(SAMPLE): | $(VENV)/.product
 	$(BIN)/pip install --quiet scikit-image
 	mkdir -p runs
 	$(BIN)/python -c 'from skimage import data, io; io.imsave("$@", data.cat())'
+
+serve: $(VENV)/.serve
+	$(BIN)/rolebreak serve
 
 demo: $(VENV)/.product
 	$(BIN)/rolebreak demo --workdir=runs/demo
@@ -41,6 +44,6 @@ $(VENV)/.product: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.serve $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.models.model import Model
 
 FLAGS = flags.FLAGS
-_WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
+WORTH_UNROLLING = 64  # Responses to write, whose faster steps repay the longer compilation.
 _BETTER_MODEL = "This is the small builtin model. --model=smolvlm sees and describes far more."
 _GREEDY_PROBE = (
     "This probe was calibrated on greedy captions, so its probabilities and its false-alarm rate "
@@ -33,12 +33,7 @@ def define_flags() -> None:
     names = (*settings.GENERATION, "batch_size", "images", "columns", "plausibility")
     settings.define(*settings.MODEL, *names)
     settings.define_turn()
-    settings.flag("probe", str, None, "A probe's folder or hub id. By default, the model's own.")
-    settings.flag("unit", str, None, "answer, mention, word or sentence. By default, the probe's.")
-    settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
-    settings.flag(
-        "raw", bool, False, "Use the paper's uncalibrated probability, flagged above 0.5."
-    )
+    define_scoring_flags()
     settings.flag("repair", str, None, "drop removes what is flagged; resample rewrites it.")
     settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
     settings.flag("json", bool, False, "Print the result as JSON.")
@@ -48,24 +43,40 @@ def define_flags() -> None:
     settings.flag("output", str, None, "With --input: the JSON Lines file to write or to resume.")
 
 
+def define_scoring_flags() -> None:
+    settings.flag("probe", str, None, "A probe's folder or hub id. By default, the model's own.")
+    settings.flag("unit", str, None, "answer, mention, word or sentence. By default, the probe's.")
+    settings.flag("threshold", float, None, "Flag above this. By default, the probe's own.")
+    settings.flag(
+        "raw", bool, False, "Use the paper's uncalibrated probability, flagged above 0.5."
+    )
+
+
 def main(_: Sequence[str]) -> None:
     # This must come before anything imports transformers, so the library is imported only below.
     runner.import_transformers_without_torch()
-    from rolebreak_jax.detection.probes import no_probe_error
     from rolebreak_jax.detection.requests import Options
-    from rolebreak_jax.hub import load_probe
-    from rolebreak_jax.method.record import read_record
 
-    probe = load_probe(FLAGS.probe) if FLAGS.probe else None
-    trained_for = read_record(probe.info).fingerprint if probe else None
-    config = settings.read(model=shipped.name_of(trained_for) or shipped.BUILTIN)
-    if not (probe or shipped.may_have_probes(config.model)):
-        raise no_probe_error(config.model)  # Before a large model is downloaded for nothing.
+    config, probe = read_config_and_probe(usual_model=shipped.BUILTIN)
     if not any(map(settings.given, ("model", "probe", "config"))):
         progress.note(_BETTER_MODEL)
     fields = {name: config[name] for name in (*settings.GENERATION, "plausibility")}
     options = Options(**fields, retries=FLAGS.retries, repair=FLAGS.repair)
     (detect_many if FLAGS.input else detect_one)(config, probe, options)
+
+
+def read_config_and_probe(usual_model: str) -> "tuple[ConfigDict, Probe | None]":
+    """The settings, and any probe that they name. Without --model, that probe's model is used."""
+    from rolebreak_jax.detection.probes import no_probe_error
+    from rolebreak_jax.hub import load_probe
+    from rolebreak_jax.method.record import read_record
+
+    probe = load_probe(FLAGS.probe) if FLAGS.probe else None
+    trained_for = read_record(probe.info).fingerprint if probe else None
+    config = settings.read(model=shipped.name_of(trained_for) or usual_model)
+    if not (probe or shipped.may_have_probes(config.model)):
+        raise no_probe_error(config.model)  # Before a large model is downloaded for nothing.
+    return config, probe
 
 
 def detect_one(config: ConfigDict, probe: "Probe | None", options: "Options") -> None:
@@ -129,7 +140,7 @@ def open_model(
 
     # Unrolled layers compile slowly and decode fast. That never pays for one response, and always
     # for many. In between, None leaves the choice to the model.
-    unroll = None if 1 < to_generate < _WORTH_UNROLLING else to_generate > 1
+    unroll = None if 1 < to_generate < WORTH_UNROLLING else to_generate > 1
     model = pipeline.open_model(config, probe, unroll, generates=to_generate > 0)
     model = model if probe else for_default_probes(model)
 

@@ -20,6 +20,7 @@ COMMANDS = {
     "grid": "Run the paper's models on its benchmarks, and make every table.",
     "compare": "Make the paper's tables from several workdirs.",
     "detect": "Flag the hallucinated parts of a response.",
+    "serve": "Serve a model through OpenAI's chat API, with a verdict on each word.",
     "guide": "Measure how far each repair improves captions.",
     "intervene": "Test whether pushing heads back to their role prevents hallucination.",
     "verify": "Compare our allocations with transformers' on a checkpoint.",

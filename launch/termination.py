@@ -16,6 +16,23 @@ class Terminated(KeyboardInterrupt):
 
 
 @contextlib.contextmanager
+def left_to_a_server(stop: Callable[..., None]) -> Iterator[None]:
+    """Lets a server that has its own handlers finish its requests, however long they take.
+
+    `stop` handles a signal that comes before the server's own handlers, and the one that uvicorn
+    raises again once it has stopped. The status is therefore 0.
+    """
+    earlier_socket = signal.set_wakeup_fd(-1)
+    earlier = {each: signal.signal(each, stop) for each in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+        signal.set_wakeup_fd(earlier_socket)
+
+
+@contextlib.contextmanager
 def handled(force_exit: Callable[[], None]) -> Iterator[threading.Event]:
     """Turns SIGTERM into `Terminated`, until the yielded event says that the command is ending.
 

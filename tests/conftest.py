@@ -180,3 +180,14 @@ def detect_case(command, scenes, cases, case_images):
         return status, [json.loads(line) for line in out.splitlines()], errors
 
     return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api", reason="needs the playwright package")
+    if not (path := shutil.which(os.environ.get("CHROMIUM", "chromium"))):
+        pytest.skip("needs chromium on PATH, or its path in CHROMIUM")
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=path, args=["--disable-gpu", "--disable-quic"]
+        )

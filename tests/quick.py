@@ -1,8 +1,9 @@
 """`pytest --quick`, which `make quick` runs: only the tests that need no model run.
 
-A test is left out if it uses a fixture that brings a model, lies under one of `_SLOW_PATHS`, or is
-marked `slow`. Any other test is skipped at the moment that it reads a model's weights or starts
-another Python process, so a new test cannot make the quick run slow in those ways.
+A test is left out if it uses a fixture that brings a model or a browser, lies under one of
+`_SLOW_PATHS`, or is marked `slow`. Any other test is skipped at the moment that it reads a model's
+weights or starts another Python process, so a new test cannot make the quick run slow in those
+ways.
 """
 
 import os
@@ -12,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-_MODEL_FIXTURES = {"checkpoint", "hub", "model", "scenes"}
-# The first four build models. The others fit many probes, or start a browser.
+_SLOW_FIXTURES = {"browser", "checkpoint", "hub", "model", "scenes"}
+# The first four build models. The others fit many probes.
 _SLOW_PATHS = (
     "models",
     "interop/test_convert.py",
@@ -26,7 +27,6 @@ _SLOW_PATHS = (
     "experiments/test_sweeps.py",
     "experiments/test_tuning.py",
     "report/test_result_tables.py",
-    "detection/test_page.py",
 )
 
 
@@ -53,7 +53,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _is_slow(item):
-    return bool(item.get_closest_marker("slow") or _MODEL_FIXTURES.intersection(item.fixturenames))
+    return bool(item.get_closest_marker("slow") or _SLOW_FIXTURES.intersection(item.fixturenames))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -23,7 +23,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.traces import Trace, token_range
 
 # Far more than any prose has. A longer text is refused before any time is spent on normalising it.
-_CHARACTERS_A_TOKEN = 32
+CHARACTERS_A_TOKEN = 32
 
 ResultT = TypeVar("ResultT")
 # Steps yield the turns that they need teacher-forced, and the scheduler sends back their traces.
@@ -36,22 +36,25 @@ class Job:
 
     Attributes:
       live_spans: For a live request, the spans that are final so far.
+      live_trace: The trace that the newest of those was read from. It covers the others too.
+      generation: The response that the model is writing, until the job is done.
       outcome: Once the job is `done`, its `Detection` or its `RoleBreakError`.
     """
 
     def __init__(self, request: Request, decoding: Decoding):
         self.request, self.decoding, self._family = request, decoding, decoding.model.family
         self.live_spans: list[ScoredSpan] = []
+        self.live_trace: Trace | None = None
         self.done = False
         self.outcome: Any = None
-        self._generation: Generation | None = None
+        self.generation: Generation | None = None
         self._final_text = ""
-        self._most_characters = _CHARACTERS_A_TOKEN * self._family.decoder_config.context_length
+        self._most_characters = CHARACTERS_A_TOKEN * self._family.decoder_config.context_length
 
     @property
     def text(self) -> str:
         """What the model has written so far."""
-        return self._generation.text if self._generation else self._final_text
+        return self.generation.text if self.generation else self._final_text
 
     def result(self) -> Any:
         """Returns the outcome of a job that is done, or raises its error."""
@@ -62,7 +65,7 @@ class Job:
 
     def finish(self, outcome: Any) -> None:
         # The generation is let go, because it may hold its prompt's cache.
-        self._final_text, self._generation = self.text, None
+        self._final_text, self.generation = self.text, None
         self.outcome, self.done = outcome, True
 
     def detect(self) -> Steps[Detection]:
@@ -82,9 +85,16 @@ class Job:
 
     def generate(self, max_branches: int) -> Generation:
         """Queues the prompt for decoding."""
-        limit, sampling = self.request.options.max_new_tokens, self.request.options.sampling
-        turn = self._ask()
-        return self.decoding.submit(turn, limit, sampling, max_branches=max_branches, owner=self)
+        options = self.request.options
+        self.generation = self.decoding.submit(
+            self._ask(),
+            options.max_new_tokens,
+            options.sampling,
+            stop_texts=options.stop,
+            max_branches=max_branches,
+            owner=self,
+        )
+        return self.generation
 
     def follow(self, generation: Generation, scorer: Scorer) -> Steps[Generation]:
         """Waits for a response to end, and returns it or the branch that has replaced it.
@@ -95,7 +105,7 @@ class Job:
         retries = self.request.options.retries
         settled = None  # Where the last span starts that has been dealt with.
         earlier: dict[str, ScoredSpan] = {}
-        self._generation = generation
+        self.generation = generation
         while True:
             current = scorer
             if self.request.live:
@@ -108,7 +118,7 @@ class Job:
                 ):
                     if span.flagged and retries and self._has_rival(generation, first):
                         retries -= 1
-                        self._generation = generation = self._roll_back(generation, first)
+                        self.generation = generation = self._roll_back(generation, first)
                         earlier = {c: s for c, s in earlier.items() if s.start < span.start}
                         break
                     settled = span.start
@@ -194,6 +204,7 @@ class Job:
             return []
         written = generation.trace()
         (trace,) = yield from self._normalised_traces(turn, [written], [text], scorer)
+        self.live_trace = trace
         read = [span for span in fresh if written.text[: span.end] == so_far[: span.end]]
         return [
             (span, token_range(written.offsets, span.start, span.end)[0])

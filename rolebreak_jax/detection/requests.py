@@ -26,6 +26,7 @@ class Options:
     retries: int = 0
     plausibility: float = PLAUSIBILITY
     repair: str | None = None
+    stop: tuple[str, ...] = ()  # Only the server has this: the response ends before any of them.
 
     def __post_init__(self) -> None:
         _ = self.sampling  # It checks its own fields.

@@ -1,7 +1,7 @@
 """Runs one model for any number of requests, which may arrive and leave at any time.
 
-`detect`, `stream` and `detect --input` are all loops over `submit` and `step`. The scheduler knows
-only how to batch the model's work. What happens to one request is in `job.py`.
+`detect`, `stream`, `detect --input` and the server are all loops over `submit` and `step`. The
+scheduler knows only how to batch the model's work. What happens to one request is in `job.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -9,6 +9,7 @@ from typing import Any
 
 from rolebreak_jax.detection.job import Job, Steps
 from rolebreak_jax.detection.requests import Request
+from rolebreak_jax.engine.capacities import Capacities
 from rolebreak_jax.engine.decoding import Decoding
 from rolebreak_jax.engine.teacher_forcing import pack, teacher_force
 from rolebreak_jax.engine.turns import Turn
@@ -24,11 +25,14 @@ class Scheduler:
       model: The model that reads or writes the responses.
       batch_size: The most sequences that each group of devices runs at once. None chooses it from
         the memory.
+      capacities: Fixed shapes for a server, which take the place of `batch_size`.
     """
 
-    def __init__(self, model: Model, batch_size: int | None = None):
-        self._model, self._batch_size = model, batch_size
-        self._decoding = Decoding(model, batch_size=batch_size)
+    def __init__(
+        self, model: Model, batch_size: int | None = None, capacities: Capacities | None = None
+    ):
+        self._model, self._batch_size, self._capacities = model, batch_size, capacities
+        self._decoding = self._new_decoding()
         self._running: dict[Job, Steps[Any]] = {}
         self._to_force: dict[Job, list[Turn]] = {}
         self._finished: list[Job] = []
@@ -76,7 +80,7 @@ class Scheduler:
         except BaseException as error:
             for job in list(self._running):
                 self._finish(job, RoleBreakError(f"The model's run was stopped by {error!r}."))
-            self._decoding = Decoding(self._model, batch_size=self._batch_size)
+            self._decoding = self._new_decoding()
             raise
         finished, self._finished = self._finished, []
         return finished
@@ -95,6 +99,9 @@ class Scheduler:
             results.append(job.result())
         return results
 
+    def _new_decoding(self) -> Decoding:
+        return Decoding(self._model, batch_size=self._batch_size, capacities=self._capacities)
+
     def _resume(self, job: Job, traces: list[Trace] | None) -> None:
         """Runs a job's steps up to the next point at which they need the model.
 
@@ -112,10 +119,12 @@ class Scheduler:
 
     def _teacher_force(self, waiting: dict[Job, list[Turn]]) -> None:
         """Has the model read these jobs' turns in shared batches, and gives each job its traces."""
-        packs = pack(self._model.family, [turn for turns in waiting.values() for turn in turns])
+        every = [turn for turns in waiting.values() for turn in turns]
+        together = [[turn] for turn in every] if self._capacities else [every]
+        packs = [each for turns in together for each in pack(self._model.family, turns)]
         _ = self._model.network  # Reads the weights, whose faults are no request's own.
         try:
-            traces = dict(teacher_force(self._model, packs, batch_size=self._batch_size))
+            traces = dict(teacher_force(self._model, packs, (), self._batch_size, self._capacities))
         except RoleBreakError as error:
             # The error does not say whose turn caused it, so each job is tried by itself.
             for job, turns in waiting.items():

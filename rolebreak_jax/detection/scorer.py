@@ -111,7 +111,11 @@ class Scorer:
 
     def for_response(self, text: str, truncated: bool) -> Self:
         """This scorer, for a whole response. It is unchanged unless that is a short answer."""
-        if self._is_for_captions and not truncated and len(text.split()) <= _SHORT_ANSWER:
+        if (
+            self._is_for_captions
+            and not truncated
+            and len(text.split(maxsplit=_SHORT_ANSWER)) <= _SHORT_ANSWER
+        ):
             return self.uncalibrated("short answers are wrong far more often than captions' words")
         return self
 

@@ -19,6 +19,7 @@ from rolebreak_jax.traces import WIDE_CHANNELS
 
 ItemT = TypeVar("ItemT")
 
+STEPS_A_CALL = 8  # The most decoding steps that one call of a program takes.
 _LARGEST_BATCH = 64
 # The most tokens in a batch of forced responses. Matrix products reach full speed well below this,
 # so a larger batch would only add padding. On a CPU, a large model needs only a quarter of it.

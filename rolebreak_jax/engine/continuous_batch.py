@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
+from rolebreak_jax.engine.capacities import MOST_ALTERNATIVES, Capacities, smallest
 from rolebreak_jax.engine.sampling import Sampling
 from rolebreak_jax.engine.turns import Turn, make_trace
 from rolebreak_jax.method.sources import SELF
@@ -62,6 +63,7 @@ class Generation:
     turn: Turn
     limit: int  # The most tokens that it may have.
     sampling: Sampling
+    stop_texts: Sequence[str] = ()  # The response ends just before the first of these.
     owner: Any = None  # Whatever the caller knows it by. Its branches have the same owner.
     max_branches: int = 0  # How many branches of it should be able to run at once.
     # The tokens chosen so far. Until the generation is done, the model has not read the last one.
@@ -74,11 +76,12 @@ class Generation:
     prompt_cache: CacheRow | None = None  # Kept only while the generation may be branched.
     done: bool = False
     truncated: bool = False  # Whether the limit ended it, where the model would have gone on.
+    end: int | None = None  # The character at which a stop text was found.
 
     @property
     def text(self) -> str:
         """The response so far, with its newest token, which the model has not read yet."""
-        return self.family.tokenizer.text(self.ids).lstrip()
+        return self.family.tokenizer.text(self.ids).lstrip()[: self.end]
 
     def stop(self) -> None:
         """Ends the response where it is, which frees its row. It can still be branched."""
@@ -111,18 +114,21 @@ class Generation:
         """Records one step's readings, and the token that was chosen in it."""
         token, logprob = int(readings.pop("next_token")), float(readings.pop("next_logprob"))
         self.readings.append(readings)
-        stops = token in self.family.stop_ids
+        stops = token in self.family.stop_ids or self.end is not None
         self.truncated = len(self.ids) == self.limit and not stops
         self.done = stops or self.truncated
         if not self.done:
             self.ids.append(token)
             self.logprobs.append(logprob)
             self._stop_at_text()
+            self._stop_at_requested_text()
 
     def trace(self) -> Trace:
         """Returns the trace of the response, up to the last token that the model has read."""
         count = len(self.readings) - 1
         text, offsets = self._detokenizer.decode(ids := self.ids[:count])
+        if self.end is not None:
+            text, offsets = text[: self.end], np.minimum(offsets, self.end)
         turn = dataclasses.replace(self.turn, text=text, ids=ids, offsets=offsets)
         logprobs = np.array(self.logprobs[:count], np.float32)
         return make_trace(turn, logprobs, self._stack.of(self.readings))
@@ -157,8 +163,17 @@ class Generation:
             del self.ids[count:], self.logprobs[count:], self.readings[count + 1 :]
             self.done = True
 
+    def _stop_at_requested_text(self) -> None:
+        """Ends the response at the very character where one of its `stop_texts` begins."""
+        text = self.text if self.stop_texts else ""
+        if places := [text.index(stop) for stop in self.stop_texts if stop in text]:
+            self.end = min(places)
+            count = int(np.sum(self.family.tokenizer.decode(self.ids)[1][:, 0] < self.end))
+            # If that is inside the newest token, the model first has to read it, in one more step.
+            self.done = self.done or count < len(self.ids)
+            del self.ids[count:], self.logprobs[count:], self.readings[count + 1 :]
 
-_STEPS_A_CALL = 8
+
 _FIRST_SLOTS = 64  # A new cache has at least this many slots for its responses.
 # This many are reserved at once if the batch has one row, or if a small model on a CPU outgrows
 # the first. Each new size costs a compilation, and glibc does not return the old cache's memory.
@@ -172,14 +187,15 @@ def steps_a_call(model: Model) -> int:
     On an accelerator, and with several processes, a call can take longer to start than a step takes
     to run. Elsewhere several steps gain nothing, and waste those that follow a response's end.
     """
-    return 1 if model.devices.on_cpu and jax.process_count() == 1 else _STEPS_A_CALL
+    return 1 if model.devices.on_cpu and jax.process_count() == 1 else batching.STEPS_A_CALL
 
 
 class ContinuousBatch:
     """The rows of every group of devices. It has none until `resize` is called."""
 
-    def __init__(self, model: Model, channels: Sequence[str]):
+    def __init__(self, model: Model, channels: Sequence[str], capacities: Capacities | None = None):
         self._model, self._channels = model, ("allocations", *channels)
+        self._capacities = capacities
         self._count = steps_a_call(model)
         self._is_small_on_a_cpu = model.devices.on_cpu and not batching.padding_is_costly(model)
         self._generations: list[list[Generation | None]] = [[] for _ in range(len(model.devices))]
@@ -271,20 +287,7 @@ class ContinuousBatch:
         image_end = None
         if any(channel.startswith("image_") for channel in self._channels):
             image_end = power_of_two(max(len(g.turn.prompt.ids) for g in running.values()))
-        added, readings = model.devices.run(
-            programs.step,
-            model.network,
-            self.cache,
-            cursor,
-            count=self._count,
-            channels=self._channels,
-            cell_count=model.family.cell_count,
-            samples=bool(cursor.temperature.any()),
-            image_end=image_end,
-        )
-        # The results are read first, because a cache that is still in use cannot be overwritten.
-        arrays = batching.fetch(readings)
-        self._run(programs.write, (added, cursor.slot))
+        arrays = self._advance(cursor, image_end)
         self.row_steps += len(generations) * self._count
         for row, generation in running.items():
             for step in range(self._count):
@@ -293,6 +296,50 @@ class ContinuousBatch:
                     generation.take({k: a[row, step].copy() for k, a in arrays.items()})
                     self.useful_steps += 1
         return list(running.values())
+
+    def warm_up(self, prompt_cache: Cache, generation: Generation, size: int, slots: int) -> None:
+        """Runs all that a batch of this size and capacity can run, and every way out of it."""
+        assert self._capacities
+        model, groups = self._model, len(self._generations)
+
+        def make(source: Cache | None, size: int, slots: int) -> Cache | None:
+            self.cache = source
+            self._rearrange(np.zeros((groups, size), np.int32), slots)
+            return self.cache
+
+        make(prompt_cache, size, slots)
+        self._run(programs.admit, (prompt_cache, *np.zeros((2, groups, 1), np.int32)))
+        self._advance(batching.stack(model, [generation.cursor(_FEWEST_REFUSED)] * groups * size))
+        # Layers are rearranged one at a time, so one of each shape stands for the others.
+        assert self.cache is not None
+        distinct = {str(jax.tree.map(np.shape, layer)): layer for layer in self.cache.layers}
+        few = dataclasses.replace(self.cache, layers=tuple(distinct.values()))
+        for other in self._capacities.rows:
+            make(few, other, slots)
+        for other in self._capacities.slots:
+            make(few, size, other)
+
+    def _advance(
+        self, cursor: programs.Cursor, image_end: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Runs one call's steps, stores their tokens, and returns readings [rows, steps, ...]."""
+        model = self._model
+        added, readings = model.devices.run(
+            programs.step,
+            model.network,
+            self.cache,
+            cursor,
+            count=self._count,
+            channels=self._channels,
+            cell_count=model.family.cell_count,
+            samples=bool(self._capacities or cursor.temperature.any()),
+            image_end=image_end,
+            alternatives=MOST_ALTERNATIVES if self._capacities else 0,
+        )
+        # The results are read first, because a cache that is still in use cannot be overwritten.
+        arrays = batching.fetch(readings)
+        self._run(programs.write, (added, cursor.slot))
+        return arrays
 
     def _running(self, group: int) -> list[int]:
         return [row for row, g in enumerate(self._generations[group]) if g and not g.done]
@@ -307,11 +354,13 @@ class ContinuousBatch:
         def slots(reserved: int, filled: bool = True) -> int:
             ends = [len(g.turn.prompt.ids) + min(g.limit, reserved) for g in generations]
             ends += [generation.slot for generation in generations if filled]
+            if self._capacities:
+                return smallest(self._capacities.slots, max(ends) + self._count)
             return bucket(max(ends) + self._count, per_doubling=4, step=64)
 
         capacity = slots(_FIRST_SLOTS)
         outgrown = capacity > slots(_FIRST_SLOTS, filled=False)
-        if self.size == 1 or (outgrown and self._is_small_on_a_cpu):
+        if not self._capacities and (self.size == 1 or (outgrown and self._is_small_on_a_cpu)):
             capacity = slots(_MANY_SLOTS)
         present = 0 if self.cache is None else self.cache.sources.shape[-1]
         if capacity > present or (may_shrink and capacity < present):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
+from rolebreak_jax.engine.capacities import REPLAYED_AT_ONCE, Capacities, smallest
 from rolebreak_jax.engine.continuous_batch import CacheRow, ContinuousBatch, Generation
 from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.sampling import GREEDY, Sampling
@@ -36,6 +37,7 @@ class Decoding:
         long sequences would not fit. None chooses it from the memory.
       longest: The greatest `decoded_length` that is to come, if it is known. The batch then never
         has to shrink to make room for a long sequence.
+      capacities: Fixed shapes to use, in place of those that `batch_size` and the work would give.
     """
 
     def __init__(
@@ -44,9 +46,11 @@ class Decoding:
         channels: Sequence[str] = (),
         batch_size: int | None = None,
         longest: int = 1,
+        capacities: Capacities | None = None,
     ):
         batching.check_batch_size(batch_size)
-        self.model, self.batch = model, ContinuousBatch(model, channels)
+        self.model, self.batch = model, ContinuousBatch(model, channels, capacities)
+        self._capacities = capacities
         self._rows_that_fit = functools.cache(
             lambda tokens: (
                 batching.lowered_to_fit(model, tokens, batch_size)
@@ -76,6 +80,7 @@ class Decoding:
         max_new_tokens: int,
         sampling: Sampling = GREEDY,
         *,
+        stop_texts: Sequence[str] = (),
         max_branches: int = 0,
         owner: Any = None,
     ) -> Generation:
@@ -87,6 +92,9 @@ class Decoding:
         if max_new_tokens < 1:
             raise RoleBreakError(f"max_new_tokens must be at least 1, not {max_new_tokens}.")
         length = decoded_length(self.model, turn, max_new_tokens)
+        if self._capacities:
+            self._capacities.check(turn)
+            length = min(length, self._capacities.context)
         if self.idle:
             self._longest, self._busiest, self._branches = self._expected_longest, 0, 0
         if length > self._longest:
@@ -98,6 +106,7 @@ class Decoding:
             turn=turn,
             limit=length - len(turn.prompt.ids),
             sampling=sampling,
+            stop_texts=stop_texts,
             owner=owner,
             max_branches=max_branches,
         )
@@ -108,6 +117,8 @@ class Decoding:
     def step(self) -> list[Generation]:
         """Fills the free rows and decodes one or a few tokens. Returns what has grown."""
         self._queue = collections.deque(each for each in self._queue if not each.done)
+        if self._capacities:
+            return self._step_in(self._capacities)
         may_start = bool(self._queue) and self._resize()
         self.batch.admit()
         groups = range(len(self.model.devices))
@@ -161,11 +172,24 @@ class Decoding:
                 forbidden=refused,
                 done=False,
                 truncated=False,
+                end=None,
             )
             for sampling in samplings
         ]
         self.batch.waiting[start.group].extendleft((child, start) for child in reversed(children))
         return children
+
+    def _step_in(self, capacities: Capacities) -> list[Generation]:
+        """Starts at most one prompt on each group, so that a burst of them stalls no stream."""
+        batch, groups = self.batch, range(len(self.model.devices))
+        count = len(self._queue) + len(batch.unfinished())
+        if (size := smallest(capacities.rows, -(-count // len(groups)))) != batch.size:
+            batch.resize(size)
+        batch.admit()
+        if self._queue and any(map(batch.has_free_row, groups)):
+            self._start_prompts()
+            batch.admit()
+        return batch.step()
 
     def _resize(self) -> bool:
         """Sizes the batch for the queue. Returns False while too many rows run for it to shrink."""
@@ -178,6 +202,7 @@ class Decoding:
         """Runs the next few prompts into a cache, for the groups where few wait for a row."""
         model, batch, groups = self.model, self.batch, range(len(self.model.devices))
         size = min(batching.prompt_batch_size(self._longest), self._busiest, batch.size)
+        size = 1 if self._capacities else size
         wanting = sorted((g for g in groups if len(batch.waiting[g]) < size), key=batch.load)
         chosen = [self._queue.popleft() for _ in range(min(len(wanting) * size, len(self._queue)))]
         places = {(wanting[i % len(wanting)], i // len(wanting)): g for i, g in enumerate(chosen)}
@@ -189,6 +214,7 @@ class Decoding:
             [[turn] for turn in turns],
             [batching.cut(turn.prompt, slice(-1)) for turn in turns],
             self._submitted,
+            self._capacities,
         )
         for (group, row), generation in places.items():
             start = CacheRow(cache, group, row)
@@ -206,10 +232,15 @@ class Decoding:
         assert start is not None
         tokens = dataclasses.replace(generation.turn, ids=generation.ids).tokens()
         kept = batching.cut(tokens, slice(first, first + position))
-        item = np.array(start.row), batching.pad_tokens(kept, bucket(position, per_doubling=1))
-        batch = batching.stack(model, [item] * len(model.devices))
-        cache = model.devices.run(programs.replay, model.network, start.cache, batch)
-        return CacheRow(cache, start.group, 0)
+        length = REPLAYED_AT_ONCE if self._capacities else bucket(position, per_doubling=1)
+        for at in range(0, position, length):
+            part = batching.pad_tokens(batching.cut(kept, slice(at, at + length)), length)
+            batch = batching.stack(model, [(np.array(start.row), part)] * len(model.devices))
+            cache = model.devices.run(
+                programs.replay, model.network, start.cache, batch, grows=not self._capacities
+            )
+            start = CacheRow(cache, start.group, 0)
+        return start
 
 
 def decoded_length(model: Model, turn: Turn, max_new_tokens: int) -> int:

@@ -20,7 +20,9 @@ _TEXT_PARTS = ("text", "input_text", "output_text")
 _IMAGE_PARTS = ("image", "image_url", "input_image")
 
 
-def read_messages(messages: Messages, prepare: Callable[[Any], PreparedImage]) -> Conversation:
+def read_messages(
+    messages: Messages, prepare: Callable[[Any], PreparedImage], needs_image: bool = True
+) -> Conversation:
     """Checks the messages, and has `prepare` preprocess each image, path or file's bytes."""
     if isinstance(messages, str | Mapping) or not isinstance(messages, Sequence) or not messages:
         raise RoleBreakError("messages should be a list of objects with a 'role' and a 'content'.")
@@ -38,7 +40,8 @@ def read_messages(messages: Messages, prepare: Callable[[Any], PreparedImage]) -
     match read:
         case [Message("user", (str(question), PreparedImage() as image))]:
             read = [Message("user", (image, question))]
-    if not (conversation := Conversation(tuple(read), as_written=True)).images:
+    conversation = Conversation(tuple(read), as_written=True)
+    if needs_image and not conversation.images:
         raise RoleBreakError("The conversation has no image, so there is nothing to judge it by.")
     return conversation
 

@@ -1,5 +1,7 @@
 """Encodes a batch's images, and runs the beginnings of its prompts into a cache."""
 
+import dataclasses
+import itertools
 import weakref
 from collections.abc import Sequence
 
@@ -7,6 +9,7 @@ import jax
 import numpy as np
 
 from rolebreak_jax.engine import batching, programs
+from rolebreak_jax.engine.capacities import Capacities, smallest
 from rolebreak_jax.engine.turns import Turn, encoder_inputs
 from rolebreak_jax.method.sources import SYSTEM
 from rolebreak_jax.models.conversation import PreparedImage
@@ -24,7 +27,11 @@ _encoded_by = weakref.WeakKeyDictionary[Model, _Encoded]()
 
 
 def run_prefixes(
-    model: Model, turns: Sequence[Sequence[Turn]], prefixes: Sequence[Tokens], total: int
+    model: Model,
+    turns: Sequence[Sequence[Turn]],
+    prefixes: Sequence[Tokens],
+    total: int,
+    capacities: Capacities | None = None,
 ) -> tuple[Cache, jax.Array | None]:
     """Encodes a batch's images and runs its prefixes.
 
@@ -33,15 +40,22 @@ def run_prefixes(
       turns: For each sequence, the turns that share it, which are all about the same images.
       prefixes: Each sequence's first tokens, which are not measured.
       total: How many sequences the caller has in all. For many, the system text is cached.
+      capacities: Fixed shapes to use. There is then one sequence for each group of devices.
 
     Returns:
       The cache, with each prefix in its first slots; and the encoded images, which are None for a
-      text model.
+      text model and with `capacities`.
     """
     run, network = model.devices.run, model.network
+    longest = max(len(prefix.ids) for prefix in prefixes)
+    if capacities:
+        length = smallest(capacities.prompts, longest)
+        tokens = batching.stack(model, [batching.pad_tokens(part, length) for part in prefixes])
+        tokens, embeddings = with_embeddings(model, turns, tokens, capacities)
+        state, capacity = (None, embeddings), capacities.slots[-1]
+        return run(programs.prefill, network, state, tokens, capacity=capacity), None
     image_embeddings = None if network.encoder is None else _image_embeddings(model, turns)
     start, system_cache = _system_cache(model, prefixes, total)
-    longest = max(len(prefix.ids) for prefix in prefixes)
     if model.family.fixed_size:
         # Only the prompts' own words vary, so there are few lengths even in small steps.
         length = bucket(longest - start, per_doubling=32, step=16)
@@ -58,28 +72,62 @@ def run_prefixes(
     return cache, image_embeddings
 
 
+def with_embeddings(
+    model: Model, turns: Sequence[Sequence[Turn]], tokens: Tokens, capacities: Capacities
+) -> tuple[Tokens, jax.Array]:
+    """Gives each of `tokens` [groups, 1, T] an embedding of its own, [groups, 1, T, 1 + deep, D].
+
+    The embeddings' shape then depends only on T, however many images there are, or none.
+    """
+    ids, like = tokens.embedding_ids, capacities.embedding
+    placed, in_image = np.zeros((*ids.shape, *like.shape), like.dtype), ids != NONE
+    if in_image.any():
+        if model.family.reads_question:
+            inputs = [encoder_inputs(model.family, shared) for shared in turns]
+            rows = list(np.asarray(_encode(model, inputs, capacities))[:, 0])
+        else:
+            rows = _joined_rows(model, [own[0].conversation.images for own in turns], capacities)
+        for group in np.flatnonzero(in_image.any((1, 2))):
+            placed[group, in_image[group]] = rows[group][ids[group, in_image[group]]]
+    own_places = np.where(in_image, np.arange(ids.shape[-1], dtype=ids.dtype), NONE)
+    return dataclasses.replace(tokens, embedding_ids=own_places), model.devices.split(placed)
+
+
+def _encode(
+    model: Model, inputs: Sequence[dict[str, np.ndarray]], capacities: Capacities | None = None
+) -> jax.Array:
+    batch = batching.stack(
+        model, list(map(capacities.padded_image, inputs)) if capacities else inputs
+    )
+    return model.devices.run(programs.encode, model.network, None, batch)
+
+
 def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Array:
     """Each sequence's encoded images, [groups, B, ...]. No image is encoded a second time."""
-
-    def encode(inputs: Sequence[dict[str, np.ndarray]]) -> jax.Array:
-        batch = batching.stack(model, inputs)
-        return model.devices.run(programs.encode, model.network, None, batch)
-
     if model.family.reads_question:
-        return encode([encoder_inputs(model.family, shared) for shared in turns])
+        return _encode(model, [encoder_inputs(model.family, shared) for shared in turns])
     shown = [shared[0].conversation.images for shared in turns]
     images = [image for own in shown for image in own]
     encoded = _encoded_by.setdefault(model, _Encoded())
     new = [image for image in dict.fromkeys(images) if image not in encoded]
     # A turn that only pads the batch is no reason to leave the usual path.
     if len(images) == len(turns) and len(new) == len({shared[0] for shared in turns}):
-        embeddings = encode([image.inputs for image in images])
+        embeddings = _encode(model, [image.inputs for image in images])
         encoded.update({image: (embeddings, place) for place, image in enumerate(images)})
         return embeddings
-    groups = len(model.devices)
+    return model.devices.split(batching.stack(model, _joined_rows(model, shown)))
+
+
+def _joined_rows(
+    model: Model, shown: Sequence[Sequence[PreparedImage]], capacities: Capacities | None = None
+) -> list[np.ndarray]:
+    """For each sequence, one image's embeddings after another's, with all padding at the end."""
+    encoded, groups = _encoded_by.setdefault(model, _Encoded()), len(model.devices)
+    new = [image for image in dict.fromkeys(itertools.chain(*shown)) if image not in encoded]
     for start in range(0, len(new), groups):
         chosen = new[start : start + groups]
-        embeddings = encode([image.inputs for image in batching.fill(chosen, groups)])
+        inputs = [image.inputs for image in batching.fill(chosen, groups)]
+        embeddings = _encode(model, inputs, capacities)
         encoded.update({image: (embeddings, place) for place, image in enumerate(chosen)})
 
     def rows_of(image: PreparedImage) -> np.ndarray:
@@ -87,11 +135,10 @@ def _image_embeddings(model: Model, turns: Sequence[Sequence[Turn]]) -> jax.Arra
         return np.asarray(batch)[divmod(place, batch.shape[1])]
 
     def joined(own: Sequence[PreparedImage]) -> np.ndarray:
-        """One image's rows after another's, with all their padding at the end."""
         rows = np.concatenate([rows_of(image)[: image.embedding_count] for image in own])
         return pad_to(rows, [sum(len(rows_of(image)) for image in own)])
 
-    return model.devices.split(batching.stack(model, list(map(joined, shown))))
+    return [joined(own) if own else np.zeros(0) for own in shown]
 
 
 def _system_cache(model: Model, prefixes: Sequence[Tokens], total: int) -> tuple[int, Cache | None]:

@@ -116,11 +116,13 @@ def step(
     cell_count: int,
     samples: bool,
     image_end: int | None = None,
+    alternatives: int = 0,
 ) -> tuple[Cache, Readings]:
     """Feeds `count` tokens of each sequence to the model, choosing each after the one before.
 
     Returns the new tokens' cache entries, which `write` stores, and the readings [B, count, ...].
     Those include each chosen token as `next_token`. Unless `samples`, it is the likeliest one.
+    `likeliest_ids` and `likeliest_logprobs` list that many `alternatives` for it.
     """
     batch = len(cursor.token)
 
@@ -135,6 +137,9 @@ def step(
         chosen = _choose(logprobs, at, samples)
         readings = {name: value[:, 0] for name, value in _channels(extension, channels).items()}
         readings |= {"next_token": chosen, "next_logprob": logprobs[jnp.arange(batch), chosen]}
+        if alternatives:
+            values, ids = jax.lax.top_k(logprobs, min(alternatives, logprobs.shape[1]))
+            readings |= {"likeliest_ids": ids, "likeliest_logprobs": values}
         return extension.added, readings | _summarise(logprobs)
 
     if count == 1:
@@ -180,13 +185,19 @@ def rearrange(_: None, cache: Cache, rows: jax.Array, capacity: int, float32: bo
     return caches.in_float32(cache) if float32 else cache
 
 
-def replay(network: Network, cache: Cache, batch: tuple[jax.Array, Tokens]) -> Cache:
-    """Returns the cache of the sequence at one row [1], after it has read more tokens [1, T]."""
+def replay(
+    network: Network, cache: Cache, batch: tuple[jax.Array, Tokens], grows: bool = True
+) -> Cache:
+    """Returns the cache of the sequence at one row [1], after it has read more tokens [1, T].
+
+    The cache `grows` by T slots, unless those that it has are known to hold the real tokens.
+    """
     (row, tokens), capacity = batch, cache.sources.shape[1]
     cache, length = caches.select(cache, row), tokens.ids.shape[1]
     added = network.decoder.extend([cache], tokens, None, Tree.chain(1, length)).added
     filled = (cache.sources != NONE).sum(1)
-    return caches.append(caches.resize(cache, capacity + length), added, filled)
+    longer = caches.append(caches.resize(cache, capacity + length), added, filled)
+    return longer if grows else caches.resize(longer, capacity)
 
 
 def _choose(logprobs: jax.Array, cursor: Cursor, samples: bool) -> jax.Array:

@@ -13,10 +13,10 @@ import numpy as np
 
 from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.batching import cut
-from rolebreak_jax.engine.prefixes import run_prefixes
+from rolebreak_jax.engine.capacities import Capacities, smallest
+from rolebreak_jax.engine.prefixes import run_prefixes, with_embeddings
 from rolebreak_jax.engine.programs import TokenTree
-from rolebreak_jax.engine.turns import Turn, make_trace
-from rolebreak_jax.method.sources import IMAGE
+from rolebreak_jax.engine.turns import Turn, make_trace, shareable
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tokens, Tree
@@ -56,7 +56,7 @@ def pack(family: Family, turns: Sequence[Turn]) -> list[Pack]:
     by_images = collections.defaultdict(list)
     for turn in turns:
         # All that comes before the last image must be the same, for it to be a shared prefix.
-        lead = turn.prompt.ids[: _shareable(family, turn.prompt)]
+        lead = turn.prompt.ids[: shareable(family, turn.prompt)]
         is_usual = turn.conversation.is_single_turn
         by_images[turn.conversation.images, is_usual or lead.tobytes()].append(turn)
     return [_pack(family, group) for same in by_images.values() for group in _groups(family, same)]
@@ -67,7 +67,7 @@ def _groups(family: Family, turns: Sequence[Turn]) -> Iterator[list[Turn]]:
     parts: dict[object, int] = {}  # The lengths of the group's distinct prompts and responses.
     for turn in turns:
         own: dict[object, int] = {
-            turn.conversation: len(turn.prompt.ids) - _shareable(family, turn.prompt),
+            turn.conversation: len(turn.prompt.ids) - shareable(family, turn.prompt),
             (turn.conversation, tuple(turn.ids)): len(turn.ids),
         }
         if group and sum((parts | own).values()) > _LARGEST_TREE:
@@ -76,12 +76,6 @@ def _groups(family: Family, turns: Sequence[Turn]) -> Iterator[list[Turn]]:
         group.append(turn)
         parts |= own
     yield group
-
-
-def _shareable(family: Family, prompt: Tokens) -> int:
-    """Returns how many of a prompt's first tokens do not depend on the question."""
-    image = np.flatnonzero(prompt.sources == IMAGE)
-    return int(image[0] if family.reads_question else image[-1] + 1)
 
 
 def _pack(family: Family, turns: list[Turn]) -> Pack:
@@ -99,7 +93,7 @@ def _pack(family: Family, turns: list[Turn]) -> Pack:
     # The keys are compared too, because a passage's end and a question's start can be merged into
     # one token, which then differs between questions.
     shared = min(
-        min(_shareable(family, turn.prompt), len(turn.prompt.ids) - 1, _common(keys[0], key))
+        min(shareable(family, turn.prompt), len(turn.prompt.ids) - 1, _common(keys[0], key))
         for turn, key in zip(turns, keys, strict=True)
     )
     nodes, tree, novel = _trie([key[shared:] for key in keys])
@@ -156,6 +150,7 @@ def teacher_force(
     packs: Sequence[Pack],
     channels: Sequence[str] = (),
     batch_size: int | None = None,
+    capacities: Capacities | None = None,
 ) -> Iterator[tuple[Turn, Trace]]:
     """Measures the response of every turn in `packs`.
 
@@ -164,18 +159,24 @@ def teacher_force(
       packs: The turns, grouped by image by `pack`.
       channels: What to measure beside the allocations, from the names in `traces.py`.
       batch_size: The packs for each group of devices. None chooses it from the memory.
+      capacities: Fixed shapes to use. Each pack must then have one turn, and each group runs one.
 
     Yields:
       Each turn and its `Trace`, whose allocations are [T, L, H, 4]. They do not come in the order
       of the packs.
     """
     sizes = [sum(pack.sizes) for pack in packs]
+    if capacities:
+        batch_size = 1
+        for each in packs:
+            capacities.check(*each.turns)
     running = None
     for chosen, width in batching.batches(model, sizes, channels, batch_size):
         # This batch is started before the previous one's results are read, to keep the devices
         # busy.
         batch = [packs[i] for i in chosen]
-        started = batch, _start(model, batching.fill(batch, width), channels, len(packs))
+        filled = batching.fill(batch, width)
+        started = batch, _start(model, filled, channels, len(packs), capacities)
         if running is not None:
             yield from _finish(*running)
         running = started
@@ -184,15 +185,27 @@ def teacher_force(
 
 
 def _start(
-    model: Model, packs: list[Pack], channels: Sequence[str], total: int
+    model: Model,
+    packs: list[Pack],
+    channels: Sequence[str],
+    total: int,
+    capacities: Capacities | None,
 ) -> programs.Readings:
     family = model.family
     turns, prefixes = [pack.turns for pack in packs], [pack.prefix for pack in packs]
-    cache, image_embeddings = run_prefixes(model, turns, prefixes, total)
-    length = batching.padded_length(model, max(pack.sizes[1] for pack in packs))
-    rows = power_of_two(max(len(pack.suffixes.rows) for pack in packs))
-    rows = rows if batching.padding_is_costly(model) else max(rows, _FEWEST_ROWS)
+    cache, image_embeddings = run_prefixes(model, turns, prefixes, total, capacities)
+    longest = max(pack.sizes[1] for pack in packs)
+    if capacities:
+        length = smallest(capacities.forced, longest)
+        rows = power_of_two(length)
+    else:
+        length = batching.padded_length(model, longest)
+        rows = power_of_two(max(len(pack.suffixes.rows) for pack in packs))
+        rows = rows if batching.padding_is_costly(model) else max(rows, _FEWEST_ROWS)
     suffixes = batching.stack(model, [_pad(pack.suffixes, length, rows) for pack in packs])
+    if capacities and family.reads_question:  # Its image tokens come after the prefix.
+        tokens, image_embeddings = with_embeddings(model, turns, suffixes.tokens, capacities)
+        suffixes = dataclasses.replace(suffixes, tokens=tokens)
     return model.devices.run(
         programs.score,
         model.network,

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from rolebreak_jax.errors import RoleBreakError, reason
-from rolebreak_jax.method.sources import SELF
+from rolebreak_jax.method.sources import IMAGE, SELF
 from rolebreak_jax.models.conversation import Conversation, PreparedImage, tokenize
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
@@ -105,6 +105,12 @@ def encoder_inputs(family: Family, turns: Sequence[Turn]) -> dict[str, np.ndarra
     """What the image encoder reads for turns that are about the same image."""
     image, _ = turns[0].conversation.single_turn()
     return family.encoder_inputs(image, list(dict.fromkeys(turn.question for turn in turns)))
+
+
+def shareable(family: Family, prompt: Tokens) -> int:
+    """Returns how many of a prompt's first tokens do not depend on the question."""
+    image = np.flatnonzero(prompt.sources == IMAGE)
+    return int(image[0] if family.reads_question else image[-1] + 1)
 
 
 def with_response(family: Family, turn: Turn, response: str | Sequence[int]) -> Turn:

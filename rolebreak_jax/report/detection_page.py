@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from PIL import Image
 
@@ -87,8 +88,22 @@ def _picture(image: Image.Image) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _why(span: ScoredSpan, explanation: Explanation, evidence: str) -> dict[str, object]:
+def caption_of(span: ScoredSpan) -> dict[str, object]:
+    """The figure that follows a span on a page, and the label that a screen reader gives it."""
     return {
+        "percent": f"{span.probability:.0%}" + ("?" if span.unfamiliar else ""),
+        "label": f"\u201c{span.text}\u201d: {span.probability:.1%}, "
+        + ("flagged" if span.flagged else "not flagged")
+        + (", unfamiliar" if span.unfamiliar else "")
+        + (", as where it was first said" if span.repeated else ""),
+    }
+
+
+def reasons_for(span: ScoredSpan, explanation: Explanation, evidence: str) -> dict[str, object]:
+    """What the panel of `why.js` shows for a span."""
+    explanation = jax.device_get(explanation)  # Sums of JAX's arrays would each be compiled.
+    return {
+        "heads": explanation.heads.shape[1],
         "thousandths": np.rint(1000 * np.sum(explanation.heads, -1)).astype(int).ravel().tolist(),
         "direction": f"The heads that {'raised' if span.flagged else 'lowered'} its score most",
         "reasons": top_heads(explanation, evidence, raising=span.flagged),
@@ -131,23 +146,16 @@ def write_detection_page(
             "before": text[end : span.start],
             "text": span.text,
             "probability": span.probability,
-            "percent": f"{span.probability:.0%}" + ("?" if span.unfamiliar else ""),
             "unfamiliar": span.unfamiliar,
             "flagged": span.flagged,
-            "label": f"\u201c{span.text}\u201d: {span.probability:.1%}, "
-            + ("flagged" if span.flagged else "not flagged")
-            + (", unfamiliar" if span.unfamiliar else "")
-            + (", as where it was first said" if span.repeated else ""),
+            **caption_of(span),
         }
         for span, end in zip(spans, ends, strict=False)
     ]
     noun = "passage" if isinstance(evidence, str) else "image"
-    layers, heads, _ = explanations[0].heads.shape if spans else (0, 0, 0)
     data = {
-        "layers": layers,
-        "heads": heads,
         "first": max(range(len(spans)), key=lambda index: spans[index].probability, default=0),
-        "units": [_why(*pair, noun) for pair in zip(spans, explanations, strict=True)],
+        "units": [reasons_for(*pair, noun) for pair in zip(spans, explanations, strict=True)],
     }
     flagged = sum(span.flagged for span in spans)
     page = render(

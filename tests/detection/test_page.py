@@ -1,5 +1,3 @@
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -79,17 +77,6 @@ def test_a_long_caption_of_a_large_model_makes_a_small_page(tmp_path):
         tmp_path / "page.html", ["dog"] * 30, Image.linear_gradient("L").resize((3000, 2000))
     )
     assert (tmp_path / "page.html").stat().st_size < 250_000
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="needs the playwright package")
-    if not (path := shutil.which(os.environ.get("CHROMIUM", "chromium"))):
-        pytest.skip("needs chromium on PATH, or its path in CHROMIUM")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=path, args=["--disable-gpu", "--disable-quic"]
-        )
 
 
 def test_the_page_works_by_keyboard_offline_with_markup_as_text(browser, tmp_path):

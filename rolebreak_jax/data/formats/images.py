@@ -47,9 +47,11 @@ def looks_like_image(start: bytes) -> bool:
     return bool(_SIGNATURE.match(start))
 
 
-def open_image(source: ImageSource, *, name: str | None = None) -> Image.Image:
+def open_image(
+    source: ImageSource, *, name: str | None = None, most_pixels: int | None = None
+) -> Image.Image:
     """Decodes a path, a file's bytes or a PIL image. `name` stands for it in messages."""
-    with _opened(source, name) as image:
+    with _opened(source, name, most_pixels) as image:
         image.load()
         turn = _UPRIGHT.get(_orientation(image))
         rgb = _to_rgb(image)
@@ -70,7 +72,10 @@ def verify_image(source: PathLike | bytes, *, name: str | None = None) -> None:
 
 
 @contextlib.contextmanager
-def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
+def _opened(
+    source: ImageSource, name: str | None, most_pixels: int | None = None
+) -> Iterator[Image.Image]:
+    most_pixels = most_pixels or MAX_PIXELS
     if not isinstance(source, bytes | Image.Image):
         name, source = name or str(source), files.read_bytes(source)
     name = name or str(getattr(source, "filename", "") or "the image")
@@ -85,9 +90,9 @@ def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
             image: Image.Image = Image.open(io.BytesIO(source), formats=formats)
         else:
             image = source
-        if not 0 < image.width * image.height <= MAX_PIXELS:
+        if not 0 < image.width * image.height <= most_pixels:
             raise ValueError(
-                f"it has {image.width} x {image.height} pixels, and the limit is {MAX_PIXELS:,}"
+                f"it has {image.width} x {image.height} pixels, and the limit is {most_pixels:,}"
             )
         if max(image.size) > MAX_ASPECT * min(image.size):
             raise ValueError(
@@ -100,7 +105,7 @@ def _opened(source: ImageSource, name: str | None) -> Iterator[Image.Image]:
         raise RoleBreakError(f"Cannot read {name}: {cause}.") from error
     except Image.DecompressionBombError as error:
         raise RoleBreakError(
-            f"Cannot read {name}: it is over the limit of {MAX_PIXELS:,} pixels."
+            f"Cannot read {name}: it is over the limit of {most_pixels:,} pixels."
         ) from error
     except Exception as error:  # Pillow's decoders raise many types on damaged files.
         raise RoleBreakError(f"Cannot read {name}: {str(error).rstrip('.')}.") from error

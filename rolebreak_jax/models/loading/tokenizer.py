@@ -93,6 +93,12 @@ class Tokenizer:
     def text(self, ids: Sequence[int]) -> str:
         return self._original.decode(list(ids))
 
+    def token_text(self, token: int) -> str:
+        """One token as it reads inside a text, with any leading space. A control token is named."""
+        lead = self.encode("a")[0]  # Some decoders drop a space at the very start.
+        whole = self._original.decode([*lead, token], skip_special_tokens=False)
+        return whole.removeprefix(self.text(lead))
+
     def decode(self, ids: Sequence[int]) -> tuple[str, np.ndarray]:
         """Returns the text of generated ids, without leading spaces, and their ranges in it [T, 2].
 

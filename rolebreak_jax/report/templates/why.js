@@ -1,10 +1,5 @@
 "use strict";
-const { layers, heads, first, units } = JSON.parse(document.getElementById("data").textContent);
-const words = [...document.querySelectorAll(".unit")];
-const map = document.getElementById("map");
-const cells = [];
-let current = 0;
-
+// What the pages share: small helpers, words that can be chosen, and the panel in why.html.
 function write(id, text) {
   document.getElementById(id).textContent = text;
 }
@@ -21,6 +16,44 @@ function clamp(value, count) {
   return Math.max(0, Math.min(value, count - 1));
 }
 
+function onKeys(element, targetsByKey, go) {
+  element.addEventListener("keydown", (event) => {
+    const target = targetsByKey()[event.key];
+    if (target === undefined || event.altKey || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    go(target);
+  });
+}
+
+// The element of one scored span, as detection.html writes it.
+function wordElement({ text, probability, flagged, unfamiliar }) {
+  const className = `unit${flagged ? " flagged" : ""}${unfamiliar ? " unfamiliar" : ""}`;
+  const word = document.createElement("span");
+  Object.assign(word, { className, textContent: text, tabIndex: 0 });
+  word.setAttribute("role", "button");
+  word.style.setProperty("--probability", probability ?? 0);
+  return word;
+}
+
+// Calls `choose` with a word's place among `allWords()`, on a click or a key. Tabbing past a word
+// does not choose it, so the map can be reached for any of them.
+function makeChoosable(word, allWords, choose) {
+  const place = () => allWords().indexOf(word);
+  const targets = () => ({
+    Enter: place(), " ": place(), ArrowLeft: place() - 1, ArrowRight: place() + 1,
+    Home: 0, End: allWords().length - 1,
+  });
+  word.addEventListener("click", () => choose(place()));
+  onKeys(word, targets, (target) => {
+    const index = clamp(target, allWords().length);
+    allWords()[index].focus();
+    choose(index);
+  });
+}
+
+const map = document.getElementById("map");
+let cells = [], heads = 0, current = 0;
+
 function visitCell(index) {
   cells[current].tabIndex = -1;
   cells[index].tabIndex = 0;
@@ -28,7 +61,9 @@ function visitCell(index) {
   write("cell", cells[index].title);
 }
 
-function drawMap() {
+function drawMap(layers) {
+  map.replaceChildren();
+  [cells, current] = [[], 0];
   const size = Math.max(13, Math.min(32, Math.floor(448 / Math.max(layers, heads))));
   const label = (index) => (size >= 20 || index % 4 === 0 ? index : "");
   map.style.setProperty("--cell", `${size}px`);
@@ -48,10 +83,14 @@ function drawMap() {
   }
 }
 
-function choose(index) {
-  const unit = units[index];
-  words.forEach((word, other) => word.setAttribute("aria-pressed", other === index));
-  write("chosen", words[index].getAttribute("aria-label"));
+// Shows the reasons `unit` for one of `words`.
+function showWhy(words, word, unit) {
+  if (unit.thousandths.length !== cells.length) {
+    heads = unit.heads;
+    drawMap(unit.thousandths.length / heads);
+  }
+  words.forEach((other) => other.setAttribute("aria-pressed", other === word));
+  write("chosen", word.getAttribute("aria-label"));
   write("direction", unit.direction);
   write("sum", unit.sum);
   const list = document.getElementById("heads");
@@ -70,30 +109,9 @@ function choose(index) {
     cell.setAttribute("aria-label", cell.title);
   });
   visitCell([...named][0] ?? current);
+  document.getElementById("why").hidden = false;
 }
 
-function onKeys(element, targetsByKey, go) {
-  element.addEventListener("keydown", (event) => {
-    const target = targetsByKey()[event.key];
-    if (target === undefined || event.altKey || event.ctrlKey || event.metaKey) return;
-    event.preventDefault();
-    go(target);
-  });
-}
-
-drawMap();
-words.forEach((word, index) => {
-  // Tabbing past a word does not choose it, so the map can be reached for any of them.
-  const targets = {
-    Enter: index, " ": index, ArrowLeft: index - 1, ArrowRight: index + 1,
-    Home: 0, End: words.length - 1,
-  };
-  word.addEventListener("click", () => choose(index));
-  onKeys(word, () => targets, (target) => {
-    words[clamp(target, words.length)].focus();
-    choose(clamp(target, words.length));
-  });
-});
 onKeys(
   map,
   () => {
@@ -104,7 +122,5 @@ onKeys(
       Home: [layer, 0], End: [layer, heads - 1],
     };
   },
-  ([layer, head]) => cells[clamp(layer, layers) * heads + clamp(head, heads)].focus(),
+  ([layer, head]) => cells[clamp(layer, cells.length / heads) * heads + clamp(head, heads)].focus(),
 );
-document.getElementById("why").hidden = false;
-choose(first);
