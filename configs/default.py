@@ -38,7 +38,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "temperature": (float, 0.0, "Above 0, responses are sampled. At 0, decoding is greedy."),
     "top_p": (float, 1.0, "Sample only among the likeliest tokens that have this much in all."),
     "seed": (int, 0, "The seed for sampling tokens."),
-    "channels": (tuple, (), "Wide channels to store too: head_outputs, image_attention."),
+    "channels": (tuple, (), "To store too: head_outputs, image_attention, or your FILE.py:NAME."),
     "batch_size": (int, None, "Sequences on each device at once. By default, what fits."),
     # The probe and its evaluation.
     "eps": (float, 1e-6, "Added to every share before the logarithms."),
@@ -49,7 +49,7 @@ SETTINGS: dict[str, tuple[type, object, str]] = {
     "mix": (tuple, (), "Other workdirs of the same model, whose words the probe learns from too."),
     "false_alarm_rate": (float, 0.05, "The share of faithful units that the probe may flag."),
     "plausibility": (float, 0.5, "Roll back only if the next choice is this likely, as a ratio."),
-    "methods": (tuple, (), "The methods to evaluate. By default, all that apply."),
+    "methods": (tuple, (), "Names, or your FILE.py:NAME. By default, all of ours that apply."),
     "original_recipes": (bool, False, "Train DHCP and VIB-Probe with their original settings."),
     "only": (tuple, (), "Analyses or groups, such as finding2,ladder. By default, all."),
     "labels": (tuple, (), "Files of corrected labels, to use instead of the stored ones."),

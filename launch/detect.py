@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -37,7 +38,9 @@ def define_flags() -> None:
     settings.flag("repair", str, None, "drop removes what is flagged; resample rewrites it.")
     settings.flag("retries", int, 0, "How many flagged mentions to roll back and rewrite.")
     settings.flag("json", bool, False, "Print the result as JSON.")
-    settings.flag("html", str, None, "Also write this page, with the reasons for each score.")
+    settings.flag(
+        "html", str, None, "Also write this page: a score's reasons, or a batch to review."
+    )
     settings.flag("input", tuple, (), "Many at once: a folder of images, or files of rows.")
     settings.flag("history", bool, False, "With --input: keep each row's earlier turns and images.")
     settings.flag("output", str, None, "With --input: the JSON Lines file to write or to resume.")
@@ -114,8 +117,14 @@ def detect_one(config: ConfigDict, probe: "Probe | None", options: "Options") ->
 def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -> None:
     from rolebreak_jax.detection.batch import write_detections
 
-    if clash := list(filter(settings.given, ("image", "context", "response", "html"))):
+    if clash := list(filter(settings.given, ("image", "context", "response"))):
         raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
+    if (
+        FLAGS.html
+        and FLAGS.output
+        and os.path.realpath(FLAGS.html) == os.path.realpath(FLAGS.output)
+    ):
+        raise RoleBreakError("--html and --output name the same file.")
     rows = Inputs(
         FLAGS.input,
         prompt=FLAGS.prompt,
@@ -128,7 +137,12 @@ def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -
     model, scorer_for = open_model(config, probe, rows.to_generate)
     if model.family.notice:
         progress.note(model.family.notice)
-    write_detections(model, scorer_for, rows, FLAGS.output, options, config.batch_size)
+    review = None
+    if FLAGS.html:
+        from rolebreak_jax.review import review_batch
+
+        review = functools.partial(review_batch, FLAGS.html, config.model)
+    write_detections(model, scorer_for, rows, FLAGS.output, options, config.batch_size, review)
 
 
 def open_model(

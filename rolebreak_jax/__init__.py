@@ -26,6 +26,10 @@ _MODULE_OF = {
     "stream": "detection.api",
     "watch": "interop.watching",
     "pool_attention": "method.sources",
+    "evaluate": "experiments.evaluate",
+    "Method": "experiments.method",
+    "Measurement": "measurements",
+    "plot_heads": "report.head_map",
 }
 __all__ = list(_MODULE_OF)
 
@@ -36,8 +40,11 @@ if TYPE_CHECKING:
     from rolebreak_jax.engine.tracing import generate as generate
     from rolebreak_jax.engine.tracing import trace as trace
     from rolebreak_jax.errors import RoleBreakError as RoleBreakError
+    from rolebreak_jax.experiments.evaluate import evaluate as evaluate
+    from rolebreak_jax.experiments.method import Method as Method
     from rolebreak_jax.hub import load_probe as load_probe
     from rolebreak_jax.interop.watching import watch as watch
+    from rolebreak_jax.measurements import Measurement as Measurement
     from rolebreak_jax.method import explain as explain
     from rolebreak_jax.method import fit_probe as fit_probe
     from rolebreak_jax.method import fit_role as fit_role
@@ -47,6 +54,7 @@ if TYPE_CHECKING:
     from rolebreak_jax.method import save_probe as save_probe
     from rolebreak_jax.method.sources import pool_attention as pool_attention
     from rolebreak_jax.models.model import load_model as load_model
+    from rolebreak_jax.report.head_map import plot_heads as plot_heads
     from rolebreak_jax.store.features import load_features as load_features
 
 

@@ -26,6 +26,7 @@ from rolebreak_jax.engine.sampling import GREEDY, Sampling
 from rolebreak_jax.engine.teacher_forcing import Pack, pack, teacher_force
 from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.measurements import Channel, Measurement
 from rolebreak_jax.models.conversation import Conversation, PreparedImage
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
@@ -46,6 +47,9 @@ from rolebreak_jax.traces import (
 )
 from rolebreak_jax.units import ANSWERS, Unit
 
+# What else the engine returns by name, beside the channels and the store's columns.
+_READINGS = ("top_logprobs", "logprob_variances", "next_token", "next_logprob")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -54,7 +58,7 @@ class Settings:
     scored_token: str = "last"
     max_new_tokens: int = 512
     sampling: Sampling = GREEDY
-    channels: Sequence[str] = ()  # Wide channels to store beside the narrow ones.
+    channels: Sequence[Channel] = ()  # What to store beside the narrow channels.
     batch_size: int | None = None  # Images on each device; by default, what fits.
 
     def __post_init__(self) -> None:
@@ -62,11 +66,28 @@ class Settings:
             raise RoleBreakError(
                 f"scored_token is one of {SCORED_TOKENS}, not {self.scored_token!r}."
             )
-        if unknown := set(self.channels) - {*WIDE_CHANNELS, *NARROW_CHANNELS}:
-            raise RoleBreakError(f"channels are among {WIDE_CHANNELS}, not {sorted(unknown)}.")
+        named = {channel for channel in self.channels if isinstance(channel, str)}
+        if unknown := named - {*WIDE_CHANNELS, *NARROW_CHANNELS}:
+            raise RoleBreakError(
+                f"channels are among {WIDE_CHANNELS}, not {sorted(unknown)}. Give a measurement "
+                "of your own as FILE.py:NAME."
+            )
+        taken = {*WIDE_CHANNELS, *NARROW_CHANNELS, *_READINGS}
+        taken |= {field.name for field in dataclasses.fields(Rows)}
+        for measurement in self.measurements:
+            if measurement.name in taken:
+                raise RoleBreakError(
+                    f"The name {measurement} is taken. Give the measurement another."
+                )
+            taken.add(measurement.name)
+            _ = measurement.fingerprint  # It checks the function, before any model is loaded.
         for name in ("max_new_tokens", "batch_size"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise RoleBreakError(f"{name} must be at least 1, not {value}.")
+
+    @property
+    def measurements(self) -> list[Measurement]:
+        return [channel for channel in self.channels if isinstance(channel, Measurement)]
 
 
 Row = dict[str, Any]
@@ -214,7 +235,7 @@ PREPARING_THREADS = 8
 
 class Tracer:
     def __init__(
-        self, model: Model, benchmark: Benchmark, settings: Settings, channels: Sequence[str]
+        self, model: Model, benchmark: Benchmark, settings: Settings, channels: Sequence[Channel]
     ):
         self._model, self._benchmark, self._settings = model, benchmark, settings
         self._channels = channels
@@ -373,11 +394,15 @@ class _Run:
         self._generates = benchmark.generates
         self._lexicon = Lexicon(benchmark.synonyms)
         shapes = batching.channel_shapes(model)
-        if absent := set(settings.channels) - shapes.keys():
+        if absent := set(settings.channels) - {*shapes, *settings.measurements}:
             logging.warning("The %s family has no %s channel.", model.family.name, *absent)
         wanted = {*NARROW_CHANNELS, *settings.channels}
         self._channels = {name: shape for name, shape in shapes.items() if name in wanted}
-        self.tracer = Tracer(model, benchmark, settings, list(self._channels))
+        self.tracer = Tracer(model, benchmark, settings, [*self._channels, *settings.measurements])
+        config = model.family.decoder_config
+        self._channels |= {
+            m.name: [config.measured_layers, config.heads] for m in settings.measurements
+        }
 
     def manifest(self) -> Manifest:
         benchmark, settings = self._benchmark, self._settings
@@ -389,6 +414,8 @@ class _Run:
         if self._generates and settings.sampling.temperature:  # A greedy store has no such entry.
             recorded["sampling"] = dataclasses.asdict(settings.sampling)
         config = self._model.family.decoder_config
+        if settings.measurements:
+            recorded["measurements"] = {m.name: m.fingerprint for m in settings.measurements}
         recorded |= {} if config.has_head else {"output_layer": False}
         return Manifest(
             model=self._model.record,

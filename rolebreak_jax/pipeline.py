@@ -15,6 +15,8 @@ from rolebreak_jax.data.benchmarks.example import UNLABELLED, Benchmark
 from rolebreak_jax.data.benchmarks.load import load_benchmark
 from rolebreak_jax.data.download_sources import download_advice
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.measurements import Measurement
+from rolebreak_jax.user_code import own_object
 
 if TYPE_CHECKING:
     from rolebreak_jax.extraction import Settings
@@ -88,8 +90,11 @@ def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
     from rolebreak_jax.extraction import Settings, extract
 
     sampling = Sampling(config.temperature, config.top_p, config.seed)
-    names = ("scored_token", "max_new_tokens", "channels", "batch_size")
-    settings = Settings(sampling=sampling, **{name: config[name] for name in names})
+    names = ("scored_token", "max_new_tokens", "batch_size")
+    channels = [own_object(channel, Measurement) for channel in config.channels]
+    settings = Settings(
+        sampling=sampling, channels=channels, **{name: config[name] for name in names}
+    )
     if benchmark.name == UNLABELLED:
         _extract_unlabelled(config, benchmark, settings)
         return

@@ -53,5 +53,10 @@ class Trace:
     entropies: np.ndarray  # [T], in nats, of the distribution that predicts the token.
     _readings: Mapping[str, np.ndarray]  # Whatever else was measured, [T, ...].
 
+    @property
+    def tokens(self) -> list[str]:
+        """Each of the response's T tokens as text, which is its part of `text`."""
+        return [self.text[start:end] for start, end in self.offsets.tolist()]
+
     def __repr__(self) -> str:
         return f"Trace({self.text!r}, allocations {list(self.allocations.shape)})"

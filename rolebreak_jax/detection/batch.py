@@ -136,6 +136,7 @@ def write_detections(
     output: str | None,
     options: Options,
     batch_size: int | None = None,
+    afterwards: Callable[[list[tuple[InputRow, dict[str, Any]]]], None] | None = None,
 ) -> None:
     """Writes one JSON line for each row, and then a summary to standard error.
 
@@ -148,6 +149,7 @@ def write_detections(
         is replaced only by a whole one, in which no row failed or at least as many were scored.
       options: How responses are written and repaired.
       batch_size: As for `Scheduler`. It may change on resuming, to cure a lack of memory.
+      afterwards: Is given every row with its line, kept ones too, even if some rows have failed.
 
     Raises:
       RoleBreakError: If any row failed, once all the others have been written.
@@ -157,6 +159,7 @@ def write_detections(
     check_batch_size(batch_size)
     run, place = _Run(model, scorer_for, rows, options, batch_size), output
     tally = run.tally
+    tally.lines = [] if afterwards else None
     try:
         if output and not is_stream(output):
             storage.as_path(output).parent.mkdir(parents=True, exist_ok=True)
@@ -186,6 +189,8 @@ def write_detections(
         progress.note(
             f"{output} is left as it was, with more results. The new lines are in {place}."
         )
+    if afterwards and tally.lines:
+        afterwards(tally.lines)
     if failed := tally.counts["failed"]:
         raise RoleBreakError(
             f"{failed} of {len(rows)} requests failed, and their lines have an `error`; the "
@@ -306,10 +311,15 @@ class _Tally:
     def __init__(self) -> None:
         self.counts: collections.Counter[str] = collections.Counter()
         self.first_failure = ""
+        self.lines: list[tuple[InputRow, dict[str, Any]]] | None = (
+            None  # Kept only if it is a list.
+        )
         self._unscored: collections.Counter[str] = collections.Counter()
 
     def add(self, row: InputRow, line: dict[str, Any]) -> None:
         self.counts["rows"] += 1
+        if self.lines is not None:
+            self.lines.append((row, line))
         if "error" in line:
             self.counts["failed"] += 1
             self.first_failure = self.first_failure or f"{row.origin}: {line['error']}"

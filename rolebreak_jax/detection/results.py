@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from rolebreak_jax.detection.notebook import as_html
 from rolebreak_jax.text.edited_text import EditedText
 from rolebreak_jax.text.mentions import built_in_lexicon
 from rolebreak_jax.text.responses import without_echo, without_reasoning
@@ -110,6 +111,9 @@ class Detection:
             if not (claim.denied or covered[start:end].any()):
                 unchecked.append(dataclasses.replace(claim, start=start, end=end))
         return unchecked
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def to_json(self) -> dict[str, object]:
         """The fields as plain JSON values, without `trace` and `notice`."""

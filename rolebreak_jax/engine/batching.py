@@ -11,6 +11,7 @@ import psutil
 
 from rolebreak_jax.engine import programs
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.models import memory
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tokens
@@ -49,7 +50,7 @@ def padded_length(model: Model, tokens: int) -> int:
     return bucket(tokens, per_doubling=64, step=8) if padding_is_costly(model) else bucket(tokens)
 
 
-def forced_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> int:
+def forced_batch_size(model: Model, tokens: int, channels: Sequence[Channel]) -> int:
     """Chooses how many sequences of `tokens` tokens each group of devices reads at once.
 
     The result is a power of two that fits the memory.
@@ -66,7 +67,7 @@ def prompt_batch_size(tokens: int) -> int:
     return power_of_two(min(max(_PROMPT_TOKENS // tokens, 1), _MOST_PROMPTS) + 1) // 2
 
 
-def decoding_batch_size(model: Model, tokens: int, channels: Sequence[str]) -> int:
+def decoding_batch_size(model: Model, tokens: int, channels: Sequence[Channel]) -> int:
     """Chooses how many responses each group of devices writes at once.
 
     Only a few prompts are run at a time, so each further response costs no more than its cache.
@@ -96,9 +97,9 @@ def _budget(model: Model) -> int:
     return min(free // 2, _MOST_ON_A_CPU) if devices.on_cpu else free * 3 // 4
 
 
-def _wide_bytes(model: Model, channels: Sequence[str]) -> int:
+def _wide_bytes(model: Model, channels: Sequence[Channel]) -> int:
     shapes = channel_shapes(model)
-    return sum(2 * math.prod(shapes[name]) for name in channels if name in WIDE_CHANNELS)
+    return sum(2 * math.prod(shapes[name]) for name in WIDE_CHANNELS if name in channels)
 
 
 def check_batch_size(batch: int | None) -> None:
@@ -122,7 +123,7 @@ def lowered_to_fit(model: Model, tokens: int, batch: int) -> int:
 
 
 def batches(
-    model: Model, sizes: Sequence[int], channels: Sequence[str], batch_size: int | None
+    model: Model, sizes: Sequence[int], channels: Sequence[Channel], batch_size: int | None
 ) -> Iterator[tuple[list[int], int]]:
     """Groups forced responses of similar size into batches, starting with the largest.
 

@@ -18,6 +18,7 @@ from rolebreak_jax.engine import batching, programs
 from rolebreak_jax.engine.capacities import MOST_ALTERNATIVES, Capacities, smallest
 from rolebreak_jax.engine.sampling import Sampling
 from rolebreak_jax.engine.turns import Turn, make_trace
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.loading.tokenizer import Detokenizer
@@ -193,7 +194,9 @@ def steps_a_call(model: Model) -> int:
 class ContinuousBatch:
     """The rows of every group of devices. It has none until `resize` is called."""
 
-    def __init__(self, model: Model, channels: Sequence[str], capacities: Capacities | None = None):
+    def __init__(
+        self, model: Model, channels: Sequence[Channel], capacities: Capacities | None = None
+    ):
         self._model, self._channels = model, ("allocations", *channels)
         self._capacities = capacities
         self._count = steps_a_call(model)
@@ -285,7 +288,7 @@ class ContinuousBatch:
         spare = next(iter(cursors.values()))
         cursor = batching.stack(model, [cursors.get(row, spare) for row in range(len(generations))])
         image_end = None
-        if any(channel.startswith("image_") for channel in self._channels):
+        if any(isinstance(c, str) and c.startswith("image_") for c in self._channels):
             image_end = power_of_two(max(len(g.turn.prompt.ids) for g in running.values()))
         arrays = self._advance(cursor, image_end)
         self.row_steps += len(generations) * self._count

@@ -20,6 +20,7 @@ from rolebreak_jax.engine.prefixes import run_prefixes
 from rolebreak_jax.engine.sampling import GREEDY, Sampling
 from rolebreak_jax.engine.turns import Turn
 from rolebreak_jax.errors import RoleBreakError
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.padding import bucket, power_of_two
 from rolebreak_jax.traces import Trace
@@ -43,7 +44,7 @@ class Decoding:
     def __init__(
         self,
         model: Model,
-        channels: Sequence[str] = (),
+        channels: Sequence[Channel] = (),
         batch_size: int | None = None,
         longest: int = 1,
         capacities: Capacities | None = None,
@@ -254,7 +255,7 @@ def decode(
     model: Model,
     turns: Iterable[Turn],
     max_new_tokens: int,
-    channels: Sequence[str] = (),
+    channels: Sequence[Channel] = (),
     batch_size: int | None = None,
     *,
     sampling: Sampling = GREEDY,

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from rolebreak_jax.engine.sampling import draw, likeliest
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.method.sources import SELF
 from rolebreak_jax.models.families.family import Network
 from rolebreak_jax.models.nn import caches
@@ -78,7 +79,7 @@ def score(
     network: Network,
     state: tuple[Cache, jax.Array | None],
     suffixes: TokenTree,
-    channels: tuple[str, ...],
+    channels: tuple[Channel, ...],
     cell_count: int,
 ) -> Readings:
     """Runs a tree of tokens after a cached prefix, and returns readings [B, R, ...] at its rows.
@@ -112,7 +113,7 @@ def step(
     cache: Cache,
     cursor: Cursor,
     count: int,
-    channels: tuple[str, ...],
+    channels: tuple[Channel, ...],
     cell_count: int,
     samples: bool,
     image_end: int | None = None,
@@ -210,7 +211,7 @@ def _choose(logprobs: jax.Array, cursor: Cursor, samples: bool) -> jax.Array:
     return jax.vmap(draw)(allowed, keys, cursor.temperature, cursor.top_p)
 
 
-def _channels(extension: Extension, channels: tuple[str, ...]) -> Readings:
+def _channels(extension: Extension, channels: tuple[Channel, ...]) -> Readings:
     hidden = {"hidden": extension.hidden} if "hidden" in channels else {}
     return extension.statistics.by_name() | hidden
 

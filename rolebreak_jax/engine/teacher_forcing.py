@@ -17,6 +17,7 @@ from rolebreak_jax.engine.capacities import Capacities, smallest
 from rolebreak_jax.engine.prefixes import run_prefixes, with_embeddings
 from rolebreak_jax.engine.programs import TokenTree
 from rolebreak_jax.engine.turns import Turn, make_trace, shareable
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.models.families.family import Family
 from rolebreak_jax.models.model import Model
 from rolebreak_jax.models.nn.sequence import NONE, Tokens, Tree
@@ -148,7 +149,7 @@ _FEWEST_ROWS = 64
 def teacher_force(
     model: Model,
     packs: Sequence[Pack],
-    channels: Sequence[str] = (),
+    channels: Sequence[Channel] = (),
     batch_size: int | None = None,
     capacities: Capacities | None = None,
 ) -> Iterator[tuple[Turn, Trace]]:
@@ -187,7 +188,7 @@ def teacher_force(
 def _start(
     model: Model,
     packs: list[Pack],
-    channels: Sequence[str],
+    channels: Sequence[Channel],
     total: int,
     capacities: Capacities | None,
 ) -> programs.Readings:

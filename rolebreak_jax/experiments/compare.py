@@ -78,6 +78,20 @@ def compare(workdirs: Sequence[storage.PathLike]) -> Comparison:
     tests = [_test(name, counted) for name in others]
 
     notes = [note for run in runs for note in _notes(run, runs[0], analyses[run.workdir])]
+    for name in others:
+        if (
+            len(
+                {
+                    run.results["methods"][name].get("code")
+                    for run in runs
+                    if name in run.results["methods"]
+                }
+            )
+            > 1
+        ):
+            notes.append(
+                f"The file that defines {name} was not the same for all of these workdirs."
+            )
     for obstacle in filter(None, dict.fromkeys(obstacles.values())):
         names = some_of(path for path in results if obstacles[path] == obstacle)
         notes.append(f"The tables of analyses leave out {names}: {obstacle}. Run analyze there.")

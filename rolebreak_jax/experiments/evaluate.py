@@ -13,6 +13,7 @@ from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.baselines import all_methods
 from rolebreak_jax.experiments.method import Method, check_splits, score_splits, without_output
 from rolebreak_jax.experiments.metrics import mean_of, summaries_by
+from rolebreak_jax.experiments.own_methods import code_digest, prepared
 from rolebreak_jax.experiments.results import (
     FORMAT_VERSION,
     malformed_keys,
@@ -31,6 +32,7 @@ from rolebreak_jax.method.role import EPS
 from rolebreak_jax.store.features import Features, Labels, features_digest, load_features
 from rolebreak_jax.store.format import Rows
 from rolebreak_jax.store.shards import Store
+from rolebreak_jax.user_code import own_object
 
 FLIPPING_METRICS = ("accuracy", "macro_f1")
 
@@ -102,7 +104,7 @@ _NOT_REACHED = "The evaluation stopped before this method. Run `rolebreak evalua
 def evaluate(
     workdir: storage.PathLike,
     *,
-    methods: Sequence[str] | None = None,
+    methods: Sequence[str | Method] | None = None,
     seeds: Sequence[int] = SEEDS,
     eps: float = EPS,
     C: float = 1.0,
@@ -113,12 +115,13 @@ def evaluate(
     """Measures methods on held-out images, by the protocol of the paper's Section 4.2.
 
     results.json is saved after each method. A method that was already measured, on the same
-    features and with the same settings, is not computed again. Results for other features or
-    settings are kept in the workdir's `earlier` folder.
+    features and with the same settings, is not computed again, unless it is your own.
+    Results for other features or settings are kept in the workdir's `earlier` folder.
 
     Args:
       workdir: The folder that holds the feature store.
-      methods: Names from `all_methods`. By default, all that apply to the store.
+      methods: Our methods' names, and your own as `Method`s or as "FILE.py:NAME". By default, all
+        of ours that apply to the store.
       seeds: Each seed holds out a different fifth of the images.
       eps: Added to every share before the logarithms, as in `fit_probe`.
       C: The inverse strength of the detector's L2 penalty, as in `fit_probe`.
@@ -132,7 +135,7 @@ def evaluate(
     check_settings(eps, C)
     check_seeds(seeds)
     known = all_methods(eps, C, original_recipes)
-    chosen = _choose(known, methods)
+    chosen, codes = _choose(known, methods)
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     splits = holdout_splits(features, seeds)
     check_splits(features.labels, splits)
@@ -144,6 +147,8 @@ def evaluate(
     settings["original_recipes"] = bool(original_recipes)
     results = _describe(features, settings, partial=bool(Store(workdir).absent_shards()))
     results["skipped"] = {m.name: why for m in chosen if (why := m.obstacle(features))}
+    if refused := [name for name in codes if name in results["skipped"]]:
+        raise RoleBreakError(f"Cannot evaluate {refused[0]}. {results['skipped'][refused[0]]}")
     if all(method.name in results["skipped"] for method in chosen):
         reasons = " ".join(f"{name}: {why}" for name, why in results["skipped"].items())
         raise RoleBreakError(f"None of the chosen methods applies to {workdir}. {reasons}")
@@ -152,6 +157,8 @@ def evaluate(
         results["skipped"] |= dict.fromkeys(("own_answers", "flipping"), why)
     path = results_path(workdir)
     results |= _finished_work(path, results)
+    for name in codes:  # Its code may have changed in ways that no file shows.
+        results["methods"].pop(name, None)
     todo = [m for m in chosen if m.name not in results["skipped"] | results["methods"]]
     results["unfinished"] = {method.name: _NOT_REACHED for method in todo}
 
@@ -164,6 +171,7 @@ def evaluate(
             results["unfinished"][method.name] = str(error)
             continue
         summary = summarise(features, splits, outcomes) | {"control": method.control}
+        summary |= {"code": codes[method.name]} if method.name in codes else {}
         if unit.names_objects:
             # A repeated mention has the first one's label, and is easy to tell from a first.
             first = features.repeats == 0
@@ -176,21 +184,33 @@ def evaluate(
                 logits = [outcome.scores for outcome in outcomes]
                 results["flipping"] = flipping(features, own, splits, logits)
         finished = results["methods"] | {method.name: summary}
-        results["methods"] = {name: finished[name] for name in known if name in finished}
+        results["methods"] = {name: finished[name] for name in known | finished if name in finished}
         del results["unfinished"][method.name]
         storage.write_json(path, results)
-    if results["methods"]:
+    if results["methods"] or (codes and path.exists()):
         storage.write_json(path, results)
     _report_failures(results, path)
     return results
 
 
-def _choose(known: dict[str, Method], names: Sequence[str] | None) -> list[Method]:
-    names = list(known) if names is None else [names] if isinstance(names, str) else names
-    if not names or (unknown := [name for name in names if name not in known]):
-        problem = f"There is no method {unknown[0]!r}" if names else "No method was chosen"
-        raise RoleBreakError(f"{problem}. The methods are {', '.join(known)}.")
-    return [method for name, method in known.items() if name in names]
+def _choose(
+    known: dict[str, Method], wanted: Sequence[str | Method] | None
+) -> tuple[list[Method], dict[str, str]]:
+    """The methods to measure, ours first; and a digest of the code of each of the user's own."""
+    listed = (
+        list(known) if wanted is None else [wanted] if isinstance(wanted, str | Method) else wanted
+    )
+    given = [own_object(each, Method) for each in listed]
+    if not given or (unknown := [n for n in given if isinstance(n, str) and n not in known]):
+        problem = f"There is no method {unknown[0]!r}" if given else "No method was chosen"
+        raise RoleBreakError(
+            f"{problem}. The methods are {', '.join(known)}. Give your own as FILE.py:NAME."
+        )
+    chosen, codes = [method for name, method in known.items() if name in given], dict[str, str]()
+    for own in (each for each in given if isinstance(each, Method)):
+        chosen.append(prepared(own, taken=[*known, *codes, "own_answers", "flipping"]))
+        codes[own.name] = code_digest(own)
+    return chosen, codes
 
 
 def _describe(features: Features, settings: dict[str, Any], partial: bool) -> dict[str, Any]:

@@ -7,12 +7,14 @@ learner that turns that into scores. `score_splits` runs any of them on any spli
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rolebreak_jax.errors import RoleBreakError, some_of
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.measurements import Channel, Measurement
 from rolebreak_jax.method.checks import check_both_classes
 from rolebreak_jax.store.features import Features, WideChannel
 from rolebreak_jax.store.format import Manifest
@@ -58,7 +60,7 @@ class Scored:
 
     scores: np.ndarray  # One for each test row. Higher means hallucinated; log-odds if trained.
     features: int
-    parameters: int
+    parameters: int | None  # None for a user's classifier, whose size is not known.
     converged: bool = True
 
 
@@ -69,13 +71,24 @@ Learner = Callable[[Dataset, Sequence[Split]], Iterable[Scored]]
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """One row of a table of results: the inputs that it reads, and the learner that it fits."""
+    """One row of a table of results: the inputs that it reads, and the learner that it fits.
+
+    A method of your own needs only the first two fields, or the first four.
+
+    Attributes:
+      name: Its name in the tables.
+      inputs: From a store's `Features` to an array [N, ...]. Each row must be computed from that
+        row alone, because anything that is fitted belongs in the learner.
+      learner: "linear" is the detector's standardised logistic regression. "untrained" takes each
+        row's one input as its score, with a higher one for a hallucination. A scikit-learn
+        classifier is copied and fitted on each split. Our own methods give a `Learner`.
+      channels: The optional channels, and any `Measurement`s, that the store must hold.
+    """
 
     name: str
-    # [N, ...], each row computed from that row alone. Anything fitted belongs in the learner.
     inputs: Callable[[Features], np.ndarray | WideChannel]
-    learner: Learner
-    channels: tuple[str, ...] = ()  # The optional channels that the store must hold.
+    learner: Any = "linear"
+    channels: tuple[Channel, ...] = ()
     units: tuple[str, ...] = ()  # The stored names of the units that it applies to; empty for all.
     control: bool = False  # A control reads nothing from the model.
     reads_output: bool = False  # Whether it needs the last hidden state, or what is made from that.
@@ -97,7 +110,15 @@ class Method:
                 f"It reads up to attention layer {least}, and only {manifest.model['layers']} were "
                 "measured. Extract into a new workdir with a larger --layers."
             )
-        if missing := [name for name in self.channels if name not in manifest.channels]:
+        stored = manifest.settings.get("measurements", {})
+        for own in self.channels:
+            if isinstance(own, Measurement) and stored.get(own.name) != own.fingerprint:
+                state = "has been edited since it was" if own.name in stored else "was not"
+                return (
+                    f"It reads {own}, which {state} stored. Extract into a new workdir with "
+                    "--channels=FILE.py:NAME."
+                )
+        if missing := [str(each) for each in self.channels if str(each) not in manifest.channels]:
             wide = [name for name in WIDE_CHANNELS if name in manifest.channels]
             return (
                 f"It reads {', '.join(missing)}, which was not stored. Extract into a new workdir "

@@ -91,7 +91,9 @@ def summarise(
         summary |= {f"{key}_interval": bounds[key] for key in METRICS}
     return summary | {
         "features": max(outcome.features for outcome in outcomes),
-        "parameters": max(outcome.parameters for outcome in outcomes),
+        "parameters": max(
+            (o.parameters for o in outcomes if o.parameters is not None), default=None
+        ),
         "converged": all(outcome.converged for outcome in outcomes),
         "per_seed": summaries_by("seed", records, _mean),
         "per_subset": summaries_by("subset", records, _over_seeds),

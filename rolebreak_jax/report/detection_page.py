@@ -11,15 +11,15 @@ import numpy as np
 from PIL import Image
 
 from rolebreak_jax import storage
-from rolebreak_jax.detection.results import Detection, ScoredSpan
-from rolebreak_jax.method.probe import STATISTICS, Explanation
-from rolebreak_jax.report.detection_notes import (
+from rolebreak_jax.detection.notes import (
     flagging_rule,
     remarks,
     repair_heading,
     repair_warnings,
     warnings,
 )
+from rolebreak_jax.detection.results import Detection, ScoredSpan
+from rolebreak_jax.method.probe import STATISTICS, Explanation
 from rolebreak_jax.report.pages import render
 
 # For each balance: the source that it measures, what that source is compared with, and the sign

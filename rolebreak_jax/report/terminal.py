@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.text import Text
 
-from rolebreak_jax.report.detection_notes import (
+from rolebreak_jax.detection.notes import (
     flagging_rule,
     remarks,
     repair_heading,

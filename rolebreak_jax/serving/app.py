@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import time
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -65,7 +64,10 @@ class _Events:
 
     async def submit(self, orders: Sequence[dict[str, Any]]) -> None:
         """Returns once the scheduler has taken them all, so that a refusal can set the status."""
-        deliver = functools.partial(self._loop.call_soon_threadsafe, self._queue.put_nowait)
+
+        def deliver(event: object) -> None:
+            self._loop.call_soon_threadsafe(self._queue.put_nowait, event)
+
         for fields in orders:
             self._worker.submit(order := Order(**fields, deliver=deliver))
             self._admitted.afterwards.callback(self._worker.cancel, order)

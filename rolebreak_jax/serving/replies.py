@@ -5,10 +5,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from rolebreak_jax.detection import notes
 from rolebreak_jax.detection.job import Job, Steps
 from rolebreak_jax.detection.results import Detection, ScoredSpan
 from rolebreak_jax.engine.continuous_batch import Generation
-from rolebreak_jax.report import detection_notes, detection_page
+from rolebreak_jax.report import detection_page
 from rolebreak_jax.traces import Trace
 
 # The ends of the further model ids.
@@ -134,9 +135,9 @@ class Reply:
         fields: Json = detection.to_json() | {"notice": detection.notice, "withdrawn": withdrawn}
         fields |= {name: list(map(self._moved, fields[name])) for name in ("denied", "unchecked")}
         if self._explains:
-            fields["warnings"] = detection_notes.warnings(detection)
-            rule = detection_notes.flagging_rule(detection)
-            fields["remarks"] = [rule, *detection_notes.remarks(detection)]
+            fields["warnings"] = notes.warnings(detection)
+            rule = notes.flagging_rule(detection)
+            fields["remarks"] = [rule, *notes.remarks(detection)]
         return delta | {k: v for k, v in fields.items() if k not in _IN_THE_API_ALREADY}
 
     def _delta(self, job: Job, text: str, spans: Sequence[ScoredSpan], trace: Trace | None) -> Json:

@@ -11,8 +11,15 @@ import numpy as np
 from absl import logging
 
 from rolebreak_jax import storage
+from rolebreak_jax.data.benchmarks.example import Example
 from rolebreak_jax.errors import RoleBreakError, some_of
-from rolebreak_jax.store.examples import ExampleIndex, Match, relabelled_rows, stored_examples
+from rolebreak_jax.store.examples import (
+    COLUMNS,
+    ExampleIndex,
+    Match,
+    relabelled_rows,
+    stored_examples,
+)
 from rolebreak_jax.store.format import Manifest, Response, Rows
 from rolebreak_jax.store.relabelling import correct
 from rolebreak_jax.store.shards import Shard, Store
@@ -43,7 +50,9 @@ class Features(Rows):
         Returns:
           An array [N, ...]. A wide channel stays on disk, and indexing it reads the rows asked for.
         """
-        if name not in (known := (*NARROW_CHANNELS, *WIDE_CHANNELS)):
+        if name not in (
+            known := dict.fromkeys((*NARROW_CHANNELS, *WIDE_CHANNELS, *self.manifest.channels))
+        ):
             raise RoleBreakError(f"There is no such channel as {name!r}, only {', '.join(known)}.")
         if name not in self.manifest.channels:
             raise RoleBreakError(
@@ -90,8 +99,7 @@ def load_features(
     manifest = store.manifest
     shards = [store.read_shard(index, names) for index in _present_shards(store, allow_partial)]
     sizes = [len(shard.columns["labels"]) for shard in shards]
-    listed = [labels] if isinstance(labels, str | os.PathLike) else labels or ()
-    paths = [os.fspath(path) for path in listed if path]
+    paths = _paths(labels)
 
     matches = _served_examples(store, shards) if paths or manifest.has_selection else None
     if matches and paths:
@@ -122,6 +130,23 @@ def load_features(
         _shards=[shard.index for shard in shards],
         _places=places,
     )
+
+
+def load_examples(
+    workdir: storage.PathLike, *, allow_partial: bool = False, labels: Labels = None
+) -> list[Example]:
+    """The examples behind the rows that `load_features` gives, with their prompts and labels."""
+    store = Store(workdir)
+    shards = [store.read_shard(index, COLUMNS) for index in _present_shards(store, allow_partial)]
+    matches = _served_examples(store, shards)
+    if paths := _paths(labels):
+        matches, _ = correct(matches, paths, store.manifest)
+    return [example for example, _ in matches]
+
+
+def _paths(labels: Labels) -> list[str]:
+    listed = [labels] if isinstance(labels, str | os.PathLike) else labels or ()
+    return [os.fspath(path) for path in listed if path]
 
 
 def _present_shards(store: Store, allow_partial: bool) -> list[int]:

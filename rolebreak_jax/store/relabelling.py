@@ -1,6 +1,7 @@
 """Reads the corrected labels of `--labels`, and joins them to a store's examples."""
 
 import collections
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -36,8 +37,8 @@ def correct(
 
     Args:
       matches: The examples that the store serves, with their stored rows.
-      paths: Corrected files in the benchmark's own format. For yes/no questions, a table of ids
-        and labels, or a COCO-format instances file, will also do.
+      paths: Corrected files in the benchmark's own format, or the review page's exports. For
+        yes/no questions, a table of ids and labels, or a COCO-format instances file, will also do.
       manifest: The store's manifest.
 
     Returns:
@@ -157,18 +158,24 @@ def _read(
 
     What a file does not say about an example is empty.
     """
-    unit = manifest.scored_unit
+    unit, are_exports = manifest.scored_unit, all(map(_is_export, paths))
+    if unit is MENTION and are_exports:
+        marked = load_benchmark("custom", paths)
+        lexicon = Lexicon(manifest.synonyms)
+        return [
+            o for row in marked.examples for o in _objects_of(row, lexicon, index)
+        ], marked.settings
     if unit is MENTION:
         lexicon, prompt = Lexicon(manifest.synonyms), index.examples[0].prompt
         return coco.read_coco(paths, lexicon, prompt=prompt, num_images=sys.maxsize, seed=0)
-    if unit is ANSWER and any(map(is_instances_file, paths)):
+    if unit is ANSWER and not are_exports and any(map(is_instances_file, paths)):
         found = read_annotations(paths)
         truths = _truths_from_instances(found, index.examples, manifest.benchmark)
         return list(truths), found.settings()
     instruction = manifest.settings.get("answer_instruction", "")
     prompt = manifest.settings.get("caption_prompt", CAPTION_PROMPT)
     try:
-        name = "custom" if manifest.benchmark == UNLABELLED else manifest.benchmark
+        name = "custom" if are_exports or manifest.benchmark == UNLABELLED else manifest.benchmark
         benchmark = load_benchmark(
             name, paths, answer_instruction=instruction, caption_prompt=prompt
         )
@@ -183,6 +190,35 @@ def _read(
             f"for each {manifest.unit}."
         )
     return benchmark.examples, benchmark.settings
+
+
+def _is_export(path: str) -> bool:
+    """Whether it comes from the review page, whose rows all say whether they were `reviewed`."""
+    with contextlib.suppress(RoleBreakError):
+        return not is_instances_file(path) and "reviewed" in read_records(path)[0].fields
+    return False
+
+
+def _objects_of(marked: Example, lexicon: Lexicon, index: _Index) -> Iterator[Example]:
+    """Turns a caption's marked words into what its image shows, which is what labels a mention."""
+    is_wrong = {(span.start, span.end): span.hallucinated for span in marked.spans}
+    mentions, verdicts = lexicon.find(marked.response or ""), dict[str, bool]()
+    for mention in mentions:
+        wrong = is_wrong.get((mention.start, mention.end))
+        if wrong is not None and verdicts.setdefault(mention.category, wrong) != wrong:
+            raise RoleBreakError(
+                f"{marked.origin}: one {mention.category} is marked right and another wrong, but "
+                "this store has one label for each object of an image."
+            )
+    unmarked = {mention.category for mention in mentions} - verdicts.keys()
+    present = {name for name, wrong in verdicts.items() if not wrong}
+    for stored in index.find(dataclasses.replace(marked, response=None)):
+        yield dataclasses.replace(
+            stored,
+            origin=marked.origin,
+            objects=(stored.objects or frozenset()).difference(verdicts) | present,
+            unsure=stored.unsure.difference(verdicts) | unmarked,
+        )
 
 
 def _has_no_questions(path: str) -> bool:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.models.nn import caches
 from rolebreak_jax.models.nn.attention import Attention
 from rolebreak_jax.models.nn.decoder_config import FULL, DecoderConfig
@@ -138,7 +139,7 @@ class Decoder(nnx.Module):
         image_embeddings: jax.Array | None,
         tree: Tree | None,
         rows: jax.Array | None = None,
-        channels: tuple[str, ...] = (),
+        channels: tuple[Channel, ...] = (),
         cell_count: int = 0,
         image_end: int | None = None,
     ) -> Extension:

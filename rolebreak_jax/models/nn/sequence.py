@@ -7,6 +7,7 @@ import flax.struct
 import jax
 import jax.numpy as jnp
 
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.method.sources import IMAGE
 from rolebreak_jax.models.nn.rotary import Angles
 
@@ -82,7 +83,7 @@ class Context:
     cells: jax.Array  # [B, S]
     positions: jax.Array  # [B, S]
     rows: jax.Array | None  # [B, R]: the tokens to measure. None means all of them.
-    channels: tuple[str, ...] = flax.struct.field(pytree_node=False)
+    channels: tuple[Channel, ...] = flax.struct.field(pytree_node=False)
     cell_count: int = flax.struct.field(pytree_node=False)
     # True if there is no tree, so that each token follows the one before it.
     is_prefill: bool = flax.struct.field(pytree_node=False)

@@ -1,13 +1,16 @@
 """What attention returns beside its output: each head's allocation, and other statistics."""
 
+import dataclasses
+
 import flax.struct
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import entr
 
+from rolebreak_jax.measurements import Measurement
 from rolebreak_jax.method.sources import IMAGE, pool_attention
 from rolebreak_jax.models.nn.precision import product
-from rolebreak_jax.models.nn.sequence import Context
+from rolebreak_jax.models.nn.sequence import NONE, Context
 
 
 @flax.struct.dataclass
@@ -24,10 +27,12 @@ class AttentionStatistics:
     value_norm: jax.Array | None = None  # The norm of the token's own value vector.
     head_outputs: jax.Array | None = None  # [..., d]: before the output projection, in float16.
     image_attention: jax.Array | None = None  # [..., P]: the weight on each image cell, in float16.
+    own: dict[str, jax.Array] | None = None  # A user's `Measurement`s, by name.
 
     def by_name(self) -> dict[str, jax.Array]:
         """The statistics that were measured, under their names in the feature store."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        fields = vars(self) | {"own": None} | (self.own or {})
+        return {name: value for name, value in fields.items() if value is not None}
 
 
 def measure(
@@ -63,5 +68,21 @@ def measure(
         image_attention=on_cells.astype(jnp.float16),
     )
     # The compiler drops the work behind the statistics that are not returned.
-    wanted = {k: v for k, v in everything.by_name().items() if k in context.channels}
-    return jax.tree.map(lambda array: array.swapaxes(1, 2), AttentionStatistics(**wanted))
+    wanted = {k: v for k, v in vars(everything).items() if k in context.channels}
+    own = {
+        channel.name: _for_each_head(channel, weights, visible, context.sources)
+        for channel in context.channels
+        if isinstance(channel, Measurement)
+    }
+    statistics = AttentionStatistics(**wanted, own=own or None)
+    return jax.tree.map(lambda array: array.swapaxes(1, 2), statistics)
+
+
+def _for_each_head(
+    measurement: Measurement, weights: jax.Array, visible: jax.Array, sources: jax.Array
+) -> jax.Array:
+    """Applies a user's function of one head at one token to all of them, giving [B, H, R]."""
+    seen = jnp.where(visible, sources[:, None], NONE)[:, None]
+    with jax.default_matmul_precision("highest"):
+        values = jnp.vectorize(measurement.function, signature="(s),(s)->()")(weights, seen)
+    return values.astype(jnp.float32)

@@ -1,4 +1,3 @@
-const byId = (id) => document.getElementById(id);
 let photograph = null; // As a data: address.
 let running = null; // The AbortController of the request in flight.
 
