@@ -4,6 +4,7 @@ Each step imports what it needs only when it runs, so that `check` and `train` d
 for transformers to load.
 """
 
+import copy
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
@@ -84,7 +85,10 @@ def open_model(
     )
 
 
-def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
+def extract(
+    config: ConfigDict, benchmark: Benchmark | None = None, model: "Model | None" = None
+) -> None:
+    """Fills the workdir's store. A benchmark or model that is given replaces the config's."""
     benchmark = benchmark or read_benchmark(config)
     from rolebreak_jax.engine.sampling import Sampling
     from rolebreak_jax.extraction import Settings, extract
@@ -96,22 +100,28 @@ def extract(config: ConfigDict, benchmark: Benchmark | None = None) -> None:
         sampling=sampling, channels=channels, **{name: config[name] for name in names}
     )
     if benchmark.name == UNLABELLED:
-        _extract_unlabelled(config, benchmark, settings)
+        check_benchmark(benchmark)  # Before a model is downloaded for nothing.
+        _extract_unlabelled(config, model or open_model(config), benchmark, settings)
         return
     if config.judge:
         raise RoleBreakError("--judge makes labels, so it goes with --benchmark=unlabelled.")
     # Captioning compiles only two programs and takes many steps, so unrolling the layers pays off.
     writes = benchmark.generates
-    extract(lambda: open_model(config, None, writes, writes), benchmark, config.workdir, settings)
+    extract(
+        lambda: model or open_model(config, None, writes, writes),
+        benchmark,
+        config.workdir,
+        settings,
+    )
 
 
-def _extract_unlabelled(config: ConfigDict, benchmark: Benchmark, settings: "Settings") -> None:
+def _extract_unlabelled(
+    config: ConfigDict, model: "Model", benchmark: Benchmark, settings: "Settings"
+) -> None:
     from rolebreak_jax.extraction import extract
     from rolebreak_jax.models.model import Model
     from rolebreak_jax.second_answers import label_captions, write_labels
 
-    check_benchmark(benchmark)  # Before a model is downloaded for nothing.
-    model = open_model(config)
     slices = config.model_parallelism
     judge = (
         Model(config.judge, config.dtype, {}, model_parallelism=slices) if config.judge else model
@@ -134,6 +144,35 @@ def train(config: ConfigDict) -> "Probe":
     } | _fitting(config)
     probe = train(config.workdir, seed=config.seeds[0], **options)
     write_reliability(probe, config.workdir)
+    write_model_card(probe, config.workdir)
+    return probe
+
+
+def adapt(config: ConfigDict, source: "Probe", name: str, *, unchanged: bool) -> "Probe | None":
+    """Moves the probe of this name to the config's model. Only the first host returns it."""
+    from rolebreak_jax.experiments import adapt as moving
+    from rolebreak_jax.method import save_probe
+    from rolebreak_jax.method.calibration import check_rate
+    from rolebreak_jax.method.record import read_record
+    from rolebreak_jax.report.model_card import write_model_card
+    from rolebreak_jax.store.features import load_features
+
+    check_rate(config.false_alarm_rate)
+    record, config = read_record(source.info), copy.deepcopy(config)
+    config.update(benchmark=UNLABELLED, scored_token=record.scored_token)
+    benchmark = None if unchanged else read_benchmark(config)
+    model = open_model(config, source)
+    moving.check_movable(source, model.record, unchanged=unchanged)
+    if benchmark:
+        extract(config, dataclasses.replace(benchmark, synonyms=record.synonyms), model)
+    if not hosts.is_lead():
+        return None
+    if unchanged:
+        probe = moving.move_unchanged(source, name, model.record, model.prompt_identity)
+    else:
+        features = load_features(config.workdir, labels=config.labels)
+        probe = moving.adapt(source, name, features, config.false_alarm_rate)
+    save_probe(storage.as_path(config.workdir) / "probe", probe)
     write_model_card(probe, config.workdir)
     return probe
 

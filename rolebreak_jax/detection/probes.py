@@ -44,7 +44,8 @@ def no_probe_error(model_name: str) -> RoleBreakError:
         f"No probe comes with {model_name}, so detection needs --probe. Name one with --probe, or "
         "`probe=` in Python. To make runs/mine/probe from a folder of photographs, run `rolebreak "
         f"extract {flag} --benchmark=unlabelled --images=photos --workdir=runs/mine`, and "
-        "then `rolebreak train --tune --workdir=runs/mine`. These models come with probes: "
+        "then `rolebreak train --tune --workdir=runs/mine`. `rolebreak adapt` moves a probe "
+        "to a fine-tune of its model. These models come with probes: "
         f"{', '.join(shipped.models_with_probes())}."
     )
 

@@ -143,6 +143,7 @@ def train(
             and earlier.eps == eps
             and training.items() <= earlier.info.training.items()
             and tune == read_record(earlier.info).is_tuned
+            and not read_record(earlier.info).adaptations
         ):
             remove_unused_checkpoints(path)
             return earlier
@@ -232,7 +233,7 @@ def _held_out(
         C = choose_c(data, np.flatnonzero(parts.fit), seed, eps)
     probe = _fit(features, parts.fit, plus, C, eps)
     probe, metrics, notes = _calibrated(probe, features, scored_rows(probe, features), parts, rate)
-    probe, metrics["unfamiliar_rate"] = _with_familiar(probe, features, parts, notes)
+    probe, metrics["unfamiliar_rate"] = with_familiar(probe, features, parts, notes)
     return _Fitted(probe, {"C": float(C)} | _sizes(features, parts), metrics, notes)
 
 
@@ -258,7 +259,7 @@ def _tuned(
     scored = Sample(best.logits, features.labels, features.image_ids)
     probe, metrics, notes = _calibrated(probe, features, scored, parts, rate)
     first = np.isin(np.arange(len(features)), folds[0].test)
-    probe, _ = _with_familiar(probe, features, Parts(used & ~first, first, first), notes)
+    probe, _ = with_familiar(probe, features, Parts(used & ~first, first, first), notes)
     record = [dataclasses.asdict(trial.candidate) | {"auroc": trial.auroc} for trial in trials]
     training = {"C": best.candidate.C, "tuning": {"folds": len(folds), "candidates": record}}
     return _Fitted(probe, training | _sizes(features, parts), metrics, notes)
@@ -284,7 +285,7 @@ def scored_rows(probe: Probe, rows: Rows) -> Sample:
     return Sample(scores, rows.labels, rows.image_ids)
 
 
-def _with_familiar(
+def with_familiar(
     probe: Probe, rows: Rows, parts: Parts, notes: list[str]
 ) -> tuple[Probe, float | None]:
     """The probe with where its training rows lay, and the share of test rows far from them.

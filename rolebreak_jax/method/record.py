@@ -46,6 +46,31 @@ class ProbeInfo:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Adaptation:
+    """One move of a probe to another model or setting, by `rolebreak adapt`."""
+
+    # These four say where it came from.
+    probe: str
+    weights: str  # A digest.
+    model: dict[str, Any]
+    prompt: dict[str, Any]
+    # These say what set its role and threshold again. A probe that was moved unchanged has none.
+    images: int = 0
+    rows: int = 0
+    judge: str | None = None  # None if people labelled every word.
+    false_alarm_rate: float | None = None
+    role_agreement: float | None = None
+
+    def describe(self) -> str:
+        """A clause that tells a reader what was done."""
+        origin = f"from {self.probe}, a probe for {self.model.get('name')}"
+        if not self.images:
+            return f"it was moved unchanged {origin}, so its false-alarm rate is not known"
+        words = "model-labelled words" if self.judge else "words"
+        return f"it was adapted {origin}, on the {words} of {self.images:,} photographs"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ProbeRecord:
     """What detection needs from a `ProbeInfo`. The defaults are for a probe that has none."""
 
@@ -61,6 +86,7 @@ class ProbeRecord:
     is_tuned: bool = False
     model_labelled: str | None = None  # The model that made its labels, if people did not.
     kinds: tuple[KindFigures, ...] | None = None  # Only a word probe has them.
+    adaptations: tuple[Adaptation, ...] = ()  # The oldest first.
     fingerprint: str | None = None
     first_layers: int | None = None
     prompt_options: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -109,7 +135,8 @@ def check_compatible(probe: "Probe", model: Mapping[str, Any], prompt: Mapping[s
     if info and any(info.model.get(key) != model.get(key) for key in ("family", "fingerprint")):
         raise RoleBreakError(
             f"This probe was trained for {_describe(info.model)}, not for {_describe(model)}. "
-            "Heads play other roles in another model: train a probe on this one."
+            "Heads play other roles in another model: train a probe on this one or, if it is a "
+            "fine-tune of that, move the probe with `rolebreak adapt`."
         )
     layers, heads, _ = probe.weights.shape
     offered = model.get("layers", layers)
@@ -124,7 +151,7 @@ def check_compatible(probe: "Probe", model: Mapping[str, Any], prompt: Mapping[s
     if info and (found := _differences(*json.loads(json.dumps([info.prompt, dict(prompt)])))):
         raise RoleBreakError(
             f"This probe was trained with another prompt format ({'; '.join(found)}). "
-            "Use the probe's settings, or train a probe with these."
+            "Use the probe's settings, or move it to these with `rolebreak adapt`."
         )
     # An earlier release recorded no digest of the token ids, and its probes stay valid.
     digests = {about.get("tokenizer") for about in (info.model, model)} if info else set()

@@ -11,7 +11,7 @@ from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.method import Probe, ProbeInfo
 from rolebreak_jax.method.artifact import save_card
 from rolebreak_jax.method.claim_kinds import KindFigures, coverage_note
-from rolebreak_jax.method.record import read_record
+from rolebreak_jax.method.record import Adaptation, read_record
 from rolebreak_jax.text.prompts import CAPTION_PROMPT
 from rolebreak_jax.units import stored_unit
 
@@ -19,7 +19,7 @@ _QUESTION = "Is there a dog in the image?"
 
 
 def write_model_card(probe: Probe, workdir: storage.PathLike) -> None:
-    """Writes the card of a probe from `train` into the workdir's `probe/`."""
+    """Writes the card of a probe from `train` or `adapt` into the workdir's `probe/`."""
     assert probe.info is not None
     info, name = probe.info, probe.info.model["name"]
     # A JSON string is also a YAML string, whatever it holds.
@@ -33,9 +33,11 @@ def write_model_card(probe: Probe, workdir: storage.PathLike) -> None:
         *("## Use", *_use(info)),
         *("## Model", _listed(info.model)),
         *("## Prompt", _block(info.prompt["template"]), _listed(info.prompt.get("options", {}))),
-        *("## Data", *_data(info)),
-        *("## Measured figures", *_figures(probe, info)),
     ]
+    if moves := read_record(info).adaptations:
+        paragraphs += ["## Origin", *_origin(moves, info)]
+    else:
+        paragraphs += ["## Data", *_data(info), "## Measured figures", *_figures(probe, info)]
     save_card(storage.as_path(workdir) / "probe", "".join(f"{p}\n\n" for p in paragraphs if p))
 
 
@@ -58,6 +60,19 @@ def _use(info: ProbeInfo) -> list[str]:
     if "@" not in model.get("base_model", "@"):
         advice += " Its base was read from a folder, so give `--base_model` that folder's path."
     return [_block(" \\\n  ".join(["rolebreak detect", *words]), "sh"), advice]
+
+
+def _origin(moves: Sequence[Adaptation], info: ProbeInfo) -> list[str]:
+    """Each move of a probe from `adapt`, the latest first."""
+    paragraphs = [
+        "Its weights were trained for another model or setting. **Its accuracy has not been "
+        "measured on this one,** and its probabilities are not calibrated."
+    ]
+    for move in reversed(moves):
+        fields = vars(move) | {"model": move.model["fingerprint"], "prompt": move.prompt["options"]}
+        said = _plain(move.describe())
+        paragraphs += [f"{said[0].upper()}{said[1:]}.", _listed(fields)]
+    return paragraphs + [f"Note: {_plain(note)}" for note in info.training["notes"]]
 
 
 def _data(info: ProbeInfo) -> list[str]:

@@ -14,6 +14,7 @@ from rolebreak_jax.detection.notes import (
     repair_warnings,
     warnings,
 )
+from rolebreak_jax.method.record import read_record
 
 if TYPE_CHECKING:
     from rolebreak_jax.detection.results import Detection, ScoredSpan
@@ -86,6 +87,22 @@ def show_probe(probe: "Probe", path: str) -> None:
     if (share := metrics.get("unfamiliar_rate")) is not None:
         say(f"  Marks {share:.1%} of all rows as unfamiliar")
     for note in training["notes"]:
+        say(("Note: ", "bold"), note)
+
+
+def show_moved_probe(probe: "Probe", path: str) -> None:
+    """Prints what `rolebreak adapt` did."""
+    assert probe.info is not None
+    move = read_record(probe.info).adaptations[-1]
+    say(f"The probe for {probe.info.model['name']} is in {path}: {move.describe()}.")
+    if move.false_alarm_rate:
+        say(f"Its heads' roles agree with the earlier ones by {move.role_agreement:.3f}.")
+        say(
+            f"Set on {move.rows:,} words for {100 * move.false_alarm_rate:g}% false alarms, it "
+            f"flags above {probe.threshold:.3g}."
+        )
+    say("Its accuracy here has not been measured, and `detect` will not call it calibrated.")
+    for note in probe.info.training["notes"]:
         say(("Note: ", "bold"), note)
 
 

@@ -1,6 +1,5 @@
 """What attention returns beside its output: each head's allocation, and other statistics."""
 
-import dataclasses
 
 import flax.struct
 import jax
