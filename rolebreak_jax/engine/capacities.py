@@ -87,13 +87,15 @@ def choose_capacities(
     inputs = batching.stack(model, [turns.encoder_inputs(family, [sample])] * len(model.devices))
     first = jax.tree.map(lambda array: array[0], inputs)
     encoded = jax.eval_shape(programs.encode, model.network, None, first)
+    # A CPU compiles slowly, and has two sizes of batch, so it makes do with fewer lengths.
+    factor, most_slots = 2 + model.devices.on_cpu, _round_up(context + batching.STEPS_A_CALL, 64)
     return Capacities(
         context=context,
         # On an accelerator an empty row costs almost nothing. On a CPU it slows a lone client.
         rows=tuple(sorted({1, batch_size})) if model.devices.on_cpu else (batch_size,),
-        slots=_ladder(_round_up(usual + 96, 64), _round_up(context + batching.STEPS_A_CALL, 64), 2),
-        prompts=_ladder(bucket(usual + 16), longest, 2),
-        forced=_ladder(min(bucket(after_image + 8), longest), longest, 4),
+        slots=_ladder(_round_up(usual + 96, 64), most_slots, factor),
+        prompts=_ladder(bucket(usual + 16), longest, factor),
+        forced=_ladder(min(bucket(after_image + 8), longest), longest, 3),
         images=_image_sizes(family, context),
         embedding=jax.ShapeDtypeStruct(encoded.shape[2:], encoded.dtype),
         branches=branches,

@@ -1,6 +1,5 @@
 """What attention returns beside its output: each head's allocation, and other statistics."""
 
-
 import flax.struct
 import jax
 import jax.numpy as jnp
