@@ -116,6 +116,7 @@ def detect_one(config: ConfigDict, probe: "Probe | None", options: "Options") ->
 
 def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -> None:
     from rolebreak_jax.detection.batch import write_detections
+    from rolebreak_jax.method.record import read_record
 
     if clash := list(filter(settings.given, ("image", "context", "response"))):
         raise RoleBreakError(f"--{clash[0]} is for one response, and --input for many.")
@@ -135,14 +136,21 @@ def detect_many(config: ConfigDict, probe: "Probe | None", options: "Options") -
     for sentence in rows.notes:
         progress.note(sentence)
     model, scorer_for = open_model(config, probe, rows.to_generate)
-    if model.family.notice:
-        progress.note(model.family.notice)
+    origin = read_record(probe.info).origin if probe else ""
+    if notice := f"{origin} {model.family.notice}".strip():
+        progress.note(notice)
     review = None
     if FLAGS.html:
         from rolebreak_jax.review import review_batch
 
-        review = functools.partial(review_batch, FLAGS.html, config.model)
+        review = functools.partial(review_batch, FLAGS.html, model_flags(config, model), notice)
     write_detections(model, scorer_for, rows, FLAGS.output, options, config.batch_size, review)
+
+
+def model_flags(config: ConfigDict, model: "Model") -> dict[str, object]:
+    """The flags with which another command opens the same model, with the same prompt format."""
+    named = {name: config[name] for name in ("model", "revision", "base_model") if config[name]}
+    return named | {k: v for k, v in model.family.options.items() if v != model.family.defaults[k]}
 
 
 def open_model(

@@ -1,8 +1,9 @@
 """Serves a model through OpenAI's chat API, with a verdict on each word, and a page at /."""
 
+import contextlib
 import os
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from absl import flags
 
@@ -72,7 +73,8 @@ def main(_: Sequence[str]) -> None:
         options = {"log_level": "warning", "access_log": False, "ws": "none", "lifespan": "on"}
         server = uvicorn.Server(uvicorn.Config(app, **options))  # type: ignore[arg-type]
         with termination.left_to_a_server(lambda *_: setattr(server, "should_exit", True)):
-            listener.listen()
+            with explaining_faults(FLAGS.host, FLAGS.port):  # Another may have warmed up sooner.
+                listener.listen()
             host = f"[{FLAGS.host}]" if ":" in FLAGS.host else FLAGS.host
             address = f"http://{host}:{listener.getsockname()[1]}"
             progress.note(f"Ready. The page is at {address}/ and the API at {address}/v1")
@@ -82,18 +84,25 @@ def main(_: Sequence[str]) -> None:
 def bound_socket(host: str, port: int) -> socket.socket:
     """Takes the port before the warm-up, so that a busy one is reported at once."""
     listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
-    try:
+    with explaining_faults(host, port), contextlib.ExitStack() as on_a_fault:
+        on_a_fault.enter_context(listener)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         # Without this, a stream's small writes would wait for each other's acknowledgements.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         listener.bind((host, port))
+        on_a_fault.pop_all()
+    return listener
+
+
+@contextlib.contextmanager
+def explaining_faults(host: str, port: int) -> Iterator[None]:
+    try:
+        yield
     except (OSError, OverflowError) as error:
-        listener.close()
         raise RoleBreakError(
             f"Cannot listen on {host}, port {port}: {reason(error).rstrip('.')}. Choose another "
             "--port or --host."
         ) from error
-    return listener
 
 
 if __name__ == "__main__":

@@ -158,6 +158,7 @@ def adapt(config: ConfigDict, source: "Probe", name: str, *, unchanged: bool) ->
     from rolebreak_jax.store.features import load_features
 
     check_rate(config.false_alarm_rate)
+    moving.check_workdir(config.workdir, source, unchanged=unchanged)
     record, config = read_record(source.info), copy.deepcopy(config)
     config.update(benchmark=UNLABELLED, scored_token=record.scored_token)
     benchmark = None if unchanged else read_benchmark(config)

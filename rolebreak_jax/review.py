@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,24 @@ from rolebreak_jax.data.inputs import InputRow
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.results import run_title
 from rolebreak_jax.experiments.train import scored_rows
-from rolebreak_jax.method import load_probe
-from rolebreak_jax.method.record import check_compatible
+from rolebreak_jax.method import Probe, load_probe
+from rolebreak_jax.method.artifact import INDEX
+from rolebreak_jax.method.record import check_compatible, read_record
 from rolebreak_jax.report.review_page import Card, Word, write_review_page
 from rolebreak_jax.store.features import Features, Labels, load_examples, load_features
 from rolebreak_jax.text.mentions import Lexicon
-from rolebreak_jax.units import ANSWERS, own_answers, unit_named
+from rolebreak_jax.units import ANSWERS, MENTION, own_answers, unit_named
 
 Line = dict[str, Any]  # One of `detect --input`.
 _EXPORT = "labels.jsonl"  # As review.js names the file.
 
 
-def review_batch(path: str, model_name: str, results: Sequence[tuple[InputRow, Line]]) -> None:
+def review_batch(
+    path: str,
+    model_flags: Mapping[str, object],
+    notice: str,
+    results: Sequence[tuple[InputRow, Line]],
+) -> None:
     """Writes the page for a batch. Only the words that a person marks are exported."""
     places = {row.place for row, line in results if "error" not in line}
     folder = places.pop() if len(places) == 1 else ""
@@ -45,12 +51,15 @@ def review_batch(path: str, model_name: str, results: Sequence[tuple[InputRow, L
             card = dataclasses.replace(card, row={"id": id} | _image_field(row, folder, path))
         cards.append(card)
     images = f" --images={shlex.quote(folder)}" if folder else ""
+    model = " ".join(f"--{name}={shlex.quote(str(value))}" for name, value in model_flags.items())
     commands = [
-        f"rolebreak extract --model={shlex.quote(model_name)} --benchmark=custom "
+        f"rolebreak extract {model} --benchmark=custom "
         f"--annotations={_EXPORT}{images} --workdir=runs/reviewed",
         "rolebreak train --tune --workdir=runs/reviewed",
     ]
-    write_review_page(path, cards, title=model_name, commands=commands)
+    write_review_page(
+        path, cards, title=str(model_flags["model"]), commands=commands, notice=notice
+    )
     progress.note(f"The page to review is {path}.")
 
 
@@ -109,40 +118,50 @@ def review_workdir(
     features = load_features(workdir, allow_partial=allow_partial, labels=labels)
     examples = load_examples(workdir, allow_partial=allow_partial, labels=labels)
     manifest = features.manifest
+    if not len(features):
+        raise RoleBreakError(f"{workdir} has no labelled word to review.")
     if any(example.answers for example in examples):
         raise RoleBreakError(f"The labels of {workdir} are people's answers. Correct their file.")
     open_evidence: Callable[[str], Image.Image | str]
     open_evidence = Passages(contexts) if contexts else Images(images)
     open_evidence(examples[0].image_id)  # A wrong folder would give a page without pictures.
-    words = _stored_words(features, workdir)
+    folder = storage.as_path(workdir) / "probe"
+    probe = load_probe(folder) if storage.exists(folder / INDEX) else None
+    record, words = read_record(probe.info if probe else None), _stored_words(features, probe)
+    command = f"rolebreak train --tune --workdir={shlex.quote(workdir)} --labels={_EXPORT}"
+    if record.adaptations:
+        command = f"# Repeat your `rolebreak adapt` command, with --labels={_EXPORT}"
     cards = [_stored_card(e, features, words[e.id], open_evidence) for e in examples]
     write_review_page(
         path,
         cards,
         title=run_title(features),
-        commands=[f"rolebreak train --tune --workdir={shlex.quote(workdir)} --labels={_EXPORT}"],
+        commands=[command],
+        notice=record.origin,
         labeller=manifest.settings.get(MODEL_LABELLED),
         by_category=manifest.scored_unit.names_objects,
     )
 
 
-def _stored_words(features: Features, workdir: str) -> dict[str, list[tuple[str, Word]]]:
+def _stored_words(features: Features, probe: Probe | None) -> dict[str, list[tuple[str, Word]]]:
     """Each example's rows with their texts, scored if the workdir has a probe."""
     manifest, shown = features.manifest, np.ones(len(features), bool)
     if manifest.scored_unit.is_short_answer:  # One of the two answers stands for the question.
         shown = own_answers(features) if manifest.has_logprobs else features.answers == 1
-    scores, threshold = None, 0.0
-    if storage.exists(folder := storage.as_path(workdir) / "probe" / "probe.json"):
-        check_compatible(probe := load_probe(folder.parent), manifest.model, manifest.prompt)
+    scores, threshold = np.full(len(features), np.nan), 0.0
+    if probe:
+        check_compatible(probe, manifest.model, manifest.prompt)
         scale = probe.calibration.probability if probe.calibration else expit
         scores, threshold = scale(scored_rows(probe, features).logits), probe.threshold
+        if read_record(probe.info).unit == MENTION.stored_name:  # It may be adapted, from words.
+            scores = np.where(features.categories != "", scores, np.nan)
     words = collections.defaultdict(list)
     for row in np.flatnonzero(shown):
         word = Word(
             start=int(features.starts[row]),
             end=int(features.ends[row]),
-            probability=None if scores is None else float(scores[row]),
-            flagged=scores is not None and bool(scores[row] > threshold),
+            probability=None if np.isnan(scores[row]) else float(scores[row]),
+            flagged=bool(scores[row] > threshold),
             label=bool(features.labels[row]),
             category=str(features.categories[row]),
         )

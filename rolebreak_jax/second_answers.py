@@ -231,6 +231,7 @@ def write_labels(benchmark: Benchmark, workdir: storage.PathLike) -> None:
         spans = [
             {"start": s.start, "end": s.end, "text": caption[s.start : s.end]}
             | {"hallucinated": s.hallucinated}
+            | ({"category": s.category} if s.category else {})
             for s in example.spans
         ]
         row: dict[str, object] = {

@@ -1,6 +1,7 @@
 """Finds the method or the measurement that a flag names as `FILE.py:NAME`."""
 
 import runpy
+import sys
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,9 +19,9 @@ def own_object(reference: str | KindT, kind: type[KindT]) -> str | KindT:
     stem, _, name = reference.rpartition(".py")
     if not (path := Path(f"{stem}.py").expanduser()).is_file():
         raise RoleBreakError(f"The file {path} does not exist.")
-    defined = {
-        key: value for key, value in runpy.run_path(str(path)).items() if isinstance(value, kind)
-    }
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)  # It may import the files beside it, as a script can.
+    defined = {k: v for k, v in runpy.run_path(str(path)).items() if isinstance(v, kind)}
     if name[1:] not in defined:
         choices = some_of(f"{path}:{each}" for each in defined)
         advice = f"Give one of {choices}." if defined else "The file defines none."

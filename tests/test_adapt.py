@@ -1,7 +1,9 @@
 """`rolebreak adapt` moves a probe to a fine-tune, or to another setting of its model."""
 
 import dataclasses
+import html
 import json
+import re
 import shutil
 
 import numpy as np
@@ -57,7 +59,8 @@ def test_a_fine_tune_gets_its_own_role_and_threshold(run, command, scenes, fine_
     np.testing.assert_allclose(probe.role.mean, np.mean(rb.ilr(shares), 0), atol=1e-4)
     assert np.abs(probe.role.mean - source.role.mean).max() > 0.01
     # Every logit moves by the same amount, so the ranking stays.
-    assert np.ptp(scored_rows(probe, rows).logits - scored_rows(source, rows).logits) < 1e-3
+    before = float(source.calibration.slope) * scored_rows(source, rows).logits
+    assert np.ptp(scored_rows(probe, rows).logits - before) < 1e-3
     above = rb.explain(probe, shares).logit > probe.calibration.cut - 1e-5
     assert above.sum() == int(0.1 * (len(shares) + 1))
 
@@ -75,6 +78,14 @@ def test_a_fine_tune_gets_its_own_role_and_threshold(run, command, scenes, fine_
     assert not found["calibrated"] and not any(span["calibrated"] for span in found["spans"])
     assert "model-labelled words" in detect(command, scenes, model, moved)[1]
     assert detect(command, scenes, f"--model={scenes.folder}", moved)[0] == 1
+
+    assert command("review", f"--workdir={tmp_path}", photographs[0])[0] == 0
+    data = re.search(r'id="data">(.*?)</script>', (tmp_path / "review.html").read_text())[1]
+    shown = [word for card in json.loads(data)["cards"] for word in card["words"]]
+    assert {(word[2] is not None, bool(word[-1])) for word in shown} == {(True,) * 2, (False,) * 2}
+    labels = f"--labels={shutil.copy(tmp_path / 'model_labels.jsonl', tmp_path / 'copy.jsonl')}"
+    assert run(model, *photographs, "--false_alarm_rate=0.1", labels)[0] == 0
+    assert rb.load_probe(tmp_path / "probe").threshold == probe.threshold
 
     # The same rows from heads in another order stand for an unrelated model.
     other = dataclasses.replace(rows, allocations=np.roll(rows.allocations, 1, 2))
@@ -101,13 +112,22 @@ def test_a_probe_moved_unchanged_scores_as_before_and_says_so(
     assert run(model, f"--system_prompt={SYSTEM}", "--unchanged", probe=benchmark)[0] == 0
     source, probe = (rb.load_probe(root / "probe") for root in (scenes.root / benchmark, tmp_path))
     shares = rb.load_features(scenes.root / benchmark).allocations
-    np.testing.assert_array_equal(
-        *(rb.predict(p, shares, calibrated=True) for p in (source, probe))
-    )
-    assert probe.threshold == source.threshold
+    expected = rb.predict(source, shares, calibrated=True)
+    np.testing.assert_allclose(rb.predict(probe, shares), expected, atol=1e-5)
+    assert probe.threshold == pytest.approx(source.threshold, abs=1e-5)
+    assert not probe.calibration.rescales
     assert probe.info.prompt["options"]["system_prompt"] == SYSTEM
     status, said, _ = detect(command, scenes, model, f"--probe={tmp_path}/probe")
     assert status == 0 and "moved unchanged" in said and "Calibrated" not in said
+
+    other = {"coco": "pope", "pope": "coco"}[benchmark]
+    assert "would replace another" in run(model, "--unchanged", probe=other)[2]
+    scene = {"image": f"{scenes.files.images}/scene_{1:012d}.png", "response": CAPTION}
+    (rows := tmp_path / "rows.jsonl").write_text(json.dumps(scene))
+    batch = f"--probe={tmp_path}/probe", f"--input={rows}", f"--html={tmp_path}/page.html"
+    assert "moved unchanged" in command("detect", model, *batch)[2]
+    page = html.unescape((tmp_path / "page.html").read_text())
+    assert "moved unchanged" in page and f"--system_prompt='{SYSTEM}'" in page
 
     flags = f"--probe={tmp_path}/probe", f"--workdir={tmp_path}/again", "--unchanged"
     assert command("adapt", model, *flags)[0] == 0

@@ -159,3 +159,19 @@ def test_python_takes_the_object_and_never_serves_its_old_figures(tmp_path):
         with pytest.raises(rb.RoleBreakError, match=cause):
             rb.evaluate(tmp_path, methods=["avg_prob", method])
     assert "mine" not in json.loads((tmp_path / "results.json").read_text())["methods"]
+
+
+def test_a_method_cannot_change_what_the_others_read(tmp_path):
+    make_store(tmp_path, unit="mention")
+    (tmp_path / "beside.py").write_text("SIGN = -1")
+    (tmp_path / "mine.py").write_text(
+        "import beside, rolebreak_jax as rb\n"
+        "DOUBT = rb.Method('doubt', lambda f: f.logprobs.__imul__(beside.SIGN), 'untrained')"
+    )
+    same = rb.Method("same", lambda f: -f.logprobs, "untrained")
+    results = rb.evaluate(tmp_path, methods=[f"{tmp_path}/mine.py:DOUBT", same])
+    assert aurocs(results, "doubt") == aurocs(results, "same")
+    with pytest.raises(rb.RoleBreakError, match="--channels=head_outputs"):
+        rb.evaluate(tmp_path, methods=[rb.Method("wide", np.ravel, channels="head_outputs")])
+    with pytest.raises(rb.RoleBreakError, match="should be numbers"):
+        rb.evaluate(tmp_path, methods=[rb.Method("words", lambda f: f.texts)])

@@ -164,6 +164,14 @@ def test_a_workdirs_labels_are_shown_and_mended(scenes, command, open_page, tmp_
     workdir, images = tmp_path / "run", scenes.files.images
     if benchmark == "unlabelled":
         extract(model=scenes.folder, benchmark=benchmark, images=images, limit=12, workdir=workdir)
+    elif benchmark == "coco":  # With so few words, some captions name nothing.
+        (synonyms := tmp_path / "synonyms.txt").write_text(
+            "dog\ncat\nkite\nperson\ncar\nbus\nbird\n"
+        )
+        files = {"annotations": tuple(scenes.files.annotations["coco"]), "synonyms": str(synonyms)}
+        settings = {"model": scenes.folder, "max_new_tokens": 80, "workdir": workdir}
+        extract(benchmark=benchmark, images=images, **files, **settings)
+        assert len(set((rows := rb.load_features(workdir)).example_ids)) < len(rows.responses)
     else:
         shutil.copytree(scenes.root / benchmark, workdir)
     run(command, "review", f"--workdir={workdir}", f"--images={images}")
@@ -179,13 +187,14 @@ def test_a_workdirs_labels_are_shown_and_mended(scenes, command, open_page, tmp_
         stored.labels.tolist(),
     )
     assert unchanged.manifest.settings["labels"]["changed"] == 0
+    assert unchanged.responses.keys() == stored.responses.keys()
 
     page.select_option("#filter", "wrong")
     page.locator("[data-state=wrong]").first.click()
     word = page.locator(".marked").first
     assert word.get_attribute("title").endswith("marked right")
     # POPE asks some questions in several subsets, and one mark mends them all.
-    rows = [row for row in export(page, labels) if row["reviewed"]]
+    rows = [row for row in export(page, labels) if row["rolebreak_marked"]]
     assert len({(row["image"], row["prompt"]) for row in rows}) == 1
     mended = rb.load_features(workdir, labels=labels)
     changed = mended.labels != stored.labels

@@ -79,11 +79,12 @@ class Scorer:
         kinds = self.record.kinds if chosen is trained_on else None
         self._is_for_captions = any(kind.benchmark in (UNLABELLED, "coco") for kind in kinds or ())
         coverage = "" if kinds is None else coverage_note(kinds)
-        moved = ""
-        if self.record.adaptations:
-            self._calibrated = False
-            moved = f"The probe is not calibrated here: {self.record.adaptations[-1].describe()}."
-        notes = moved, notice, coverage, model_labelled_note(self.record.model_labelled)
+        notes = (
+            self.record.origin,
+            notice,
+            coverage,
+            model_labelled_note(self.record.model_labelled),
+        )
         self._notice = " ".join(filter(None, notes))
 
     @classmethod

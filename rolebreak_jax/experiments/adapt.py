@@ -1,4 +1,4 @@
-"""Moves a probe to a related model or setting, without people's labels. Its weights are kept."""
+"""Moves a probe to a related model or setting, without people's labels. Its ranking is kept."""
 
 import dataclasses
 import hashlib
@@ -8,18 +8,23 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from rolebreak_jax import storage
 from rolebreak_jax.data.benchmarks.example import MODEL_LABELLED
 from rolebreak_jax.errors import RoleBreakError
 from rolebreak_jax.experiments.method import Dataset
 from rolebreak_jax.experiments.splits import SEEDS, hold_out
 from rolebreak_jax.experiments.train import Parts, scored_rows, with_familiar
 from rolebreak_jax.experiments.tuning import plus_inputs, token_statistics
-from rolebreak_jax.method import Probe, ProbeInfo
+from rolebreak_jax.method import Probe, ProbeInfo, load_probe
+from rolebreak_jax.method.artifact import INDEX
 from rolebreak_jax.method.calibration import Calibration, false_alarm_cut
+from rolebreak_jax.method.probe import Plus
 from rolebreak_jax.method.record import Adaptation, read_record
 from rolebreak_jax.method.role import Role, fit_role, ilr
 from rolebreak_jax.store.features import Features
+from rolebreak_jax.store.shards import Store
 from rolebreak_jax.units import MENTION, WORD, stored_unit
 
 # Of `role_agreement`. The roles of heads that are not the same ones agree by about 0.
@@ -53,12 +58,25 @@ def check_movable(source: Probe, model: Mapping[str, Any], *, unchanged: bool) -
         )
 
 
+def check_workdir(workdir: storage.PathLike, source: Probe, *, unchanged: bool) -> None:
+    """Refuses a workdir whose probe would be lost, or whose features would not be the probe's."""
+    if storage.exists((folder := storage.as_path(workdir) / "probe") / INDEX):
+        moves = read_record(load_probe(folder).info).adaptations
+        if not moves or moves[-1].weights != weights_digest(source):
+            raise RoleBreakError(
+                f"The new probe would replace another one in {folder}. Choose another --workdir."
+            )
+    if unchanged and Store.exists(workdir):
+        raise RoleBreakError(f"{workdir} holds features. Give --unchanged a --workdir of its own.")
+
+
 def move_unchanged(
     source: Probe, name: str, model: dict[str, Any], prompt: dict[str, Any]
 ) -> Probe:
     """The same probe, but accepted by this model and prompt format. `name` is the source's."""
     check_movable(source, model, unchanged=True)
-    return dataclasses.replace(source, info=_moved_info(source, name, model, prompt, [], {}))
+    info = _moved_info(source, name, model, prompt, [], {})
+    return dataclasses.replace(_without_scale(source), info=info)
 
 
 def adapt(source: Probe, name: str, features: Features, false_alarm_rate: float) -> Probe:
@@ -87,7 +105,7 @@ def adapt(source: Probe, name: str, features: Features, false_alarm_rate: float)
     rows = Dataset(plus_inputs(features), features.labels, features.image_ids, features.ids)
     rows.read(np.arange(len(features)))  # It refuses NaN, and names the rows.
 
-    probe = _centred(source, features, faithful)
+    probe = _centred(_without_scale(source), features, faithful)
     if (agreement := role_agreement(source.role, probe.role)) < LEAST_AGREEMENT:
         raise RoleBreakError(
             f"The heads of {manifest.model['name']} do not play the roles that this probe knows: "
@@ -95,9 +113,8 @@ def adapt(source: Probe, name: str, features: Features, false_alarm_rate: float)
             "kept, so `rolebreak train --tune` on this workdir makes a probe of its own."
         )
     cut = false_alarm_cut(scored_rows(probe, features).logits[faithful], false_alarm_rate)
-    # Second answers are too often wrong to set a scale, so the source's is kept.
-    scale = source.calibration or Calibration(slope=jnp.ones(()), intercept=jnp.zeros(()), cut=cut)
-    probe = dataclasses.replace(probe, calibration=dataclasses.replace(scale, cut=jnp.float32(cut)))
+    # Second answers can be too often wrong to calibrate the probabilities too.
+    probe = dataclasses.replace(probe, calibration=_threshold_alone(cut))
 
     images = len(np.unique(features.image_ids[used]))
     notes = _doubts(features.labels[used], images)
@@ -129,14 +146,39 @@ def role_agreement(first: Role, second: Role) -> float:
     return float(np.mean((a * b).sum((0, 1)) / np.maximum(lengths, np.finfo(float).tiny)))
 
 
+def weights_digest(probe: Probe) -> str:
+    return hashlib.sha256(np.asarray(probe.weights).tobytes()).hexdigest()[:16]
+
+
+def _threshold_alone(cut: ArrayLike) -> Calibration:
+    return Calibration(slope=jnp.ones(()), intercept=jnp.zeros(()), cut=jnp.float32(cut))
+
+
+def _without_scale(probe: Probe) -> Probe:
+    """A probe whose raw probabilities are this one's calibrated ones, with the same flags.
+
+    The scale is still the best guess. But it has not been checked on the new model, and every
+    release reads a slope of 1 and an intercept of 0 as not calibrated.
+    """
+    if not (scale := probe.calibration):
+        return probe
+    return dataclasses.replace(
+        probe,
+        weights=scale.slope * probe.weights,
+        bias=scale.slope * probe.bias + scale.intercept,
+        plus=probe.plus and Plus(probe.plus.role, scale.slope * probe.plus.weights),
+        calibration=_threshold_alone(scale.slope * scale.cut + scale.intercept),
+    )
+
+
 def _centred(source: Probe, features: Features, faithful: np.ndarray) -> Probe:
     """The probe with the means of the rows in the mask `faithful` [N] as its role's."""
 
-    def moved(role: Role, values: Any) -> Role:
+    def moved(role: Role, values: ArrayLike) -> Role:
         return Role(fit_role(values, faithful).mean, role.std)
 
-    plus = source.plus and dataclasses.replace(
-        source.plus, role=moved(source.plus.role, token_statistics(features))
+    plus = source.plus and Plus(
+        moved(source.plus.role, token_statistics(features)), source.plus.weights
     )
     role = moved(source.role, ilr(features.allocations, source.eps))
     return dataclasses.replace(source, role=role, plus=plus, familiar=None)
@@ -169,7 +211,7 @@ def _moved_info(
     assert info is not None
     move = Adaptation(
         probe=name,
-        weights=hashlib.sha256(np.asarray(source.weights).tobytes()).hexdigest()[:16],
+        weights=weights_digest(source),
         model=info.model,
         prompt=info.prompt,
         **basis,
@@ -177,7 +219,9 @@ def _moved_info(
     earlier = info.training.get("adaptations", [])
     training = info.training | {"adaptations": [*earlier, dataclasses.asdict(move)], "notes": notes}
     if settings:
-        kept = {k: v for k, v in training.get("extraction", {}).items() if k not in _HOW_IT_WROTE}
+        kept = {
+            k: v for k, v in info.training.get("extraction", {}).items() if k not in _HOW_IT_WROTE
+        }
         training["extraction"] = kept | {k: settings[k] for k in _HOW_IT_WROTE if k in settings}
     # The source's figures were measured on another model, and none has been on this one.
     metrics: dict[str, Any] = {"auroc": None, "auprc": None}

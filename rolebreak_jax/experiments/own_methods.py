@@ -16,7 +16,9 @@ from rolebreak_jax.errors import RoleBreakError, quoted
 from rolebreak_jax.experiments.learners import Linear, untrained
 from rolebreak_jax.experiments.method import Dataset, Learner, Method, Scored
 from rolebreak_jax.experiments.splits import Split
+from rolebreak_jax.measurements import Channel
 from rolebreak_jax.store.features import Features, WideChannel
+from rolebreak_jax.store.format import Rows
 
 _NAMED_LEARNERS: dict[str, Learner] = {"linear": Linear(), "untrained": untrained}
 
@@ -30,15 +32,19 @@ def prepared(method: Method, taken: Collection[str]) -> Method:
     learner = _learner(method)
 
     def inputs(features: Features) -> np.ndarray | WideChannel:
+        # Copies, so that arithmetic in place cannot change what the other methods read.
+        columns = {f.name: getattr(features, f.name).copy() for f in dataclasses.fields(Rows)}
         # Inputs that were made from the labels would give a good figure that means nothing.
-        hidden = np.full_like(features.labels, -1)
-        values = method.inputs(dataclasses.replace(features, labels=hidden))
+        columns["labels"] = np.full_like(features.labels, -1)
+        values = method.inputs(dataclasses.replace(features, **columns))
         values = values if isinstance(values, WideChannel) else np.asarray(values)
         if values.shape[:1] != (len(features),):
             raise RoleBreakError(
                 f"its inputs should have one row for each of the {len(features):,} rows of the "
                 f"store, but are {list(values.shape)}."
             )
+        if isinstance(values, np.ndarray) and values.dtype.kind not in "biuf":
+            raise RoleBreakError(f"its inputs should be numbers, but their type is {values.dtype}.")
         if learner is untrained and np.prod(values.shape[1:]) != 1:
             raise RoleBreakError(
                 "an untrained method gives one score a row, but its inputs are "
@@ -46,7 +52,8 @@ def prepared(method: Method, taken: Collection[str]) -> Method:
             )
         return values
 
-    return dataclasses.replace(method, inputs=inputs, learner=learner)
+    channels = (method.channels,) if isinstance(method.channels, Channel) else method.channels
+    return dataclasses.replace(method, inputs=inputs, learner=learner, channels=channels)
 
 
 def code_digest(method: Method) -> str:

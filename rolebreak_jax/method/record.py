@@ -91,6 +91,12 @@ class ProbeRecord:
     first_layers: int | None = None
     prompt_options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
+    @property
+    def origin(self) -> str:
+        """What a reader is told of a probe that has been moved, or "" for any other."""
+        moves = self.adaptations
+        return f"The probe is not calibrated here: {moves[-1].describe()}." if moves else ""
+
 
 def read_record(info: ProbeInfo | None) -> ProbeRecord:
     """Checks a probe's plain JSON, and fills in what an earlier release did not record."""

@@ -60,6 +60,7 @@ def write_review_page(
     *,
     title: str,
     commands: Sequence[str],
+    notice: str = "",
     labeller: str | None = None,
     by_category: bool = False,
 ) -> None:
@@ -70,6 +71,7 @@ def write_review_page(
       cards: The responses, in the input's order.
       title: What is being reviewed.
       commands: What to run with the exported file.
+      notice: What a reader should know of the probe or the model.
       labeller: The model that made the words' labels, if one did.
       by_category: Whether a label holds for all of a response's words of one category.
     """
@@ -89,6 +91,7 @@ def write_review_page(
         "review.html",
         title=title,
         commands=commands,
+        notice=notice,
         has_labels=any(word.label is not None for card in cards for word in card.words),
         data={"cards": listed, "labeller": labeller, "byCategory": by_category},
         pictures=[each.get("picture", "") for each in shown.values()],

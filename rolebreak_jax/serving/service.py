@@ -84,11 +84,13 @@ class Service:
         variant = self._variant(body)
         asked = self._conversation(body, needs_image=True)
         self._check_length(len(body.response))
+        scorer = self._scorer_for(asked.question)
+        repairs = variant == REPAIRED and scorer.unit.is_repairable
         return Request(
             conversation=asked,
-            scorer=self._scorer_for(asked.question),
-            response=body.response,
-            options=Options(repair="drop" if variant == REPAIRED else None),
+            scorer=scorer,
+            response=without_marks(body.response),
+            options=Options(repair="drop" if repairs else None),
         )
 
     def to_write(self, body: ChatBody) -> list[tuple[Request, Reply]]:

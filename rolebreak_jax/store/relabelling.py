@@ -61,6 +61,10 @@ def correct(
             f"ids are such as {some_of((quoted(example.id) for example, _ in matches[:3]))}."
         )
 
+    if manifest.scored_unit is MENTION and all(map(_is_export, paths)):
+        # The page exports no caption that has no labelled mention, but CHAIR counts those too.
+        given = {e.id: e for e, stored in matches if e.unsure or not len(stored.rows)} | given
+
     corrected, changed = [], 0
     for example, stored in matches:
         if (label := given.get(example.id)) is None:
@@ -193,9 +197,9 @@ def _read(
 
 
 def _is_export(path: str) -> bool:
-    """Whether it comes from the review page, whose rows all say whether they were `reviewed`."""
+    """Whether it comes from the review page, whose rows all have a key of their own."""
     with contextlib.suppress(RoleBreakError):
-        return not is_instances_file(path) and "reviewed" in read_records(path)[0].fields
+        return not is_instances_file(path) and "rolebreak_marked" in read_records(path)[0].fields
     return False
 
 

@@ -208,6 +208,8 @@ def test_a_given_response_is_scored(served, port):
     expected = served.detect(body["messages"], response=body["response"]).to_json()
     assert found.pop("spans") == [pytest.approx(span, abs=1e-3) for span in expected.pop("spans")]
     assert found == expected | {"notice": ""}
+    with opened(port, "/v1/detect", body | {"response": "A ⚠⟦dog⟧ and a kite."}) as response:
+        assert json.load(response)["text"] == "A dog and a kite."
     status, message = error_of(port, body | {"response": "A dog. " * 200}, "/v1/detect")
     assert (status, "the context length is 320" in message) == (400, True)
 

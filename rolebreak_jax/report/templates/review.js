@@ -200,7 +200,7 @@ function exportedRow(card) {
   const known = card.words.filter((word) => stateOf(card, word) !== null);
   if (!card.row || !known.length) return null;
   const isAllOwn = known.every((word) => markOf(card, word) !== null);
-  const row = { ...card.row, prompt: card.prompt, reviewed: isMarked(card) };
+  const row = { ...card.row, prompt: card.prompt, rolebreak_marked: isMarked(card) };
   if (labeller && !isAllOwn) row.model_labelled = labeller;
   if (card.saysYes !== null) {
     return { ...row, label: card.saysYes !== stateOf(card, known[0]) ? "yes" : "no" };
