@@ -188,6 +188,8 @@ def test_a_workdirs_labels_are_shown_and_mended(scenes, command, open_page, tmp_
     )
     assert unchanged.manifest.settings["labels"]["changed"] == 0
     assert unchanged.responses.keys() == stored.responses.keys()
+    (fewer := tmp_path / "fewer.jsonl").write_text(labels.read_text().partition("\n")[2])
+    assert len(rb.load_features(workdir, labels=fewer)) < len(stored)
 
     page.select_option("#filter", "wrong")
     page.locator("[data-state=wrong]").first.click()

@@ -35,6 +35,7 @@ class StoredExample:
     example: Example  # Its prompt is empty for yes/no questions in the oldest stores.
     shard: int
     rows: Sequence[int]  # Within the shard.
+    categories: frozenset[str]  # Those of its rows.
 
     def has_spans_of(self, example: Example) -> bool:
         return set(map(_offsets, example.spans)) <= set(map(_offsets, self.example.spans))
@@ -86,7 +87,8 @@ def stored_examples(shard: Shard, unit: Unit) -> list[StoredExample]:
             "kind": first.get("kinds", ""),
         }
         example = Example(id=id, origin=f"shard {shard.index}", **groups, **fields)
-        examples.append(StoredExample(example, shard.index, rows))
+        categories = frozenset(span.category for span in spans)
+        examples.append(StoredExample(example, shard.index, rows, categories))
     return examples
 
 

@@ -63,7 +63,7 @@ def correct(
 
     if manifest.scored_unit is MENTION and all(map(_is_export, paths)):
         # The page exports no caption that has no labelled mention, but CHAIR counts those too.
-        given = {e.id: e for e, stored in matches if e.unsure or not len(stored.rows)} | given
+        given = {e.id: e for e, stored in matches if stored.categories <= e.unsure} | given
 
     corrected, changed = [], 0
     for example, stored in matches:
