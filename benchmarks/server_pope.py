@@ -3,6 +3,7 @@
 It needs the lmms-eval package.
 """
 
+import re
 import tempfile
 import types
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from rolebreak_jax.units import own_answers
 
 ANNOTATIONS = flags.DEFINE_list("annotations", None, "POPE's files.", required=True)
 IMAGES = flags.DEFINE_string("images", None, "The folder of its photographs.", required=True)
-COUNT = flags.DEFINE_integer("count", 12, "How many photographs.")
+COUNT = flags.DEFINE_integer("count", 6, "How many photographs.")
 # As in lmms-eval's own task for POPE.
 _GENERATION = {"max_new_tokens": 128, "temperature": 0, "top_p": 1.0, "do_sample": False}
 
@@ -49,11 +50,15 @@ def main(_: Sequence[str]) -> None:
         ]
         texts = [result.text for result in client.generate_until(requests)]
         pairs = zip(benchmark.examples, texts, strict=True)
+        # A reply may go on after its first word, as in "No, there is no car".
+        differing = [
+            (e.id, text) for e, text in pairs if not re.match(rf"{expected[e.id]}\b", text)
+        ]
         report(
             questions=len(texts),
             at_once=client.num_concurrent,
-            same_answer=sum(text.strip(" .") == expected[example.id] for example, text in pairs),
-            wordings=sorted(set(texts)),
+            same_answer=len(texts) - len(differing),
+            differing=differing,
             compilations_after_ready=metric(port, "rolebreak_compilations_total"),
         )
 

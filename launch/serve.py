@@ -70,8 +70,9 @@ def main(_: Sequence[str]) -> None:
         service.warm_up()
         places, local_only = service.rows + FLAGS.queue, not (key or FLAGS.no_key)
         app = make_app(service, Access(places=places, key=key, local_only=local_only))
-        options = {"log_level": "warning", "access_log": False, "ws": "none", "lifespan": "on"}
-        server = uvicorn.Server(uvicorn.Config(app, **options))  # type: ignore[arg-type]
+        server = uvicorn.Server(
+            uvicorn.Config(app, log_level="warning", access_log=False, ws="none", lifespan="on")
+        )
         with termination.left_to_a_server(lambda *_: setattr(server, "should_exit", True)):
             with explaining_faults(FLAGS.host, FLAGS.port):  # Another may have warmed up sooner.
                 listener.listen()
