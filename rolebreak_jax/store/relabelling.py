@@ -48,7 +48,8 @@ def correct(
     """
     index = _Index([example for example, _ in matches], manifest)
     given: dict[str, Example] = {}
-    rows, origin = _read(paths, manifest, index)
+    are_exports = all(map(_is_export, paths))
+    rows, origin = _read(paths, manifest, index, are_exports)
     for row in rows:
         for example in index.find(row):
             if _labels(first := given.setdefault(example.id, row)) != _labels(row):
@@ -61,7 +62,7 @@ def correct(
             f"ids are such as {some_of((quoted(example.id) for example, _ in matches[:3]))}."
         )
 
-    if manifest.scored_unit is MENTION and all(map(_is_export, paths)):
+    if manifest.scored_unit is MENTION and are_exports:
         # The page exports no caption that has no labelled mention, but CHAIR counts those too.
         given = {e.id: e for e, stored in matches if stored.categories <= e.unsure} | given
 
@@ -156,13 +157,13 @@ def _same_question(stored: Example, label: Example) -> bool:
 
 
 def _read(
-    paths: Sequence[str], manifest: Manifest, index: _Index
+    paths: Sequence[str], manifest: Manifest, index: _Index, are_exports: bool
 ) -> tuple[Sequence[Example], Mapping[str, object]]:
     """The files' labels as examples, and the settings that say where they came from.
 
     What a file does not say about an example is empty.
     """
-    unit, are_exports = manifest.scored_unit, all(map(_is_export, paths))
+    unit = manifest.scored_unit
     if unit is MENTION and are_exports:
         marked = load_benchmark("custom", paths)
         lexicon = Lexicon(manifest.synonyms)
